@@ -1,0 +1,34 @@
+"""The errors and warnings that s2x raises."""
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "InputError",
+    "InstabilityWarning",
+    "S2xWarning",
+]
+
+
+class InputError(ValueError):
+    """The input cannot be treated; the message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """An SCF calculation did not converge."""
+
+
+class S2xWarning(UserWarning):
+    """Base class of every warning from s2x."""
+
+
+class ConvergenceWarning(S2xWarning):
+    """Some roots are not converged."""
+
+
+class InstabilityWarning(S2xWarning):
+    """The reference has modes of imaginary or complex energy."""
+
+
+class AccuracyWarning(S2xWarning):
+    """A result is less accurate than the solver's tolerance suggests."""

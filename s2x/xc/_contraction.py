@@ -1,0 +1,89 @@
+"""Between matrices over basis functions and densities or potentials at grid points.
+
+`ao` is (point, component, function): the value, then the gradient if the functional needs
+it. Densities and potentials are (point, matrix, variable) here, so that each step is a
+matrix product.
+"""
+
+from s2x.xp._backend import Array, Backend, namespace
+from s2x.xp._linalg import contiguous, transpose
+
+
+class PairDensities:
+    """Evaluates Σ R_kμ φ_k χ_μ for a stack of real matrices R, (matrix, k, function).
+
+    The φ are a few fixed orbitals, so the cost goes with their number. If `symmetric`, they
+    are the χ themselves, and R is symmetrised to halve the work.
+    """
+
+    def __init__(self, matrices: Array, variables: int, *, symmetric: bool) -> None:
+        xp = namespace(matrices)
+        self._count, self._rank, nao = matrices.shape
+        self._variables = variables
+        self._symmetric = symmetric
+        if symmetric:
+            matrices = 0.5 * (matrices + transpose(matrices))
+        self._from_ao = contiguous(transpose(xp.reshape(matrices, (-1, nao))))
+        if variables > 1 and not symmetric:
+            self._from_left = xp.reshape(xp.permute_dims(matrices, (1, 0, 2)), (self._rank, -1))
+
+    def __call__(self, ao: Array, left: Array) -> Array:
+        xp = namespace(ao)
+        points = ao.shape[0]
+        density = self._through_ao(ao, 0) @ transpose(left)
+        if self._variables == 1:
+            return density
+        if self._symmetric:
+            density[:, :, 1:] *= 2
+        else:
+            mixed = xp.reshape(left[:, 0, :] @ self._from_left, (points, self._count, -1))
+            density[:, :, 1:] += mixed @ transpose(ao[:, 1:, :])
+        if self._variables == 4:
+            return density
+        tau = sum(self._through_ao(ao, axis) @ left[:, axis, :, None] for axis in (1, 2, 3))
+        return xp.concat([density, 0.5 * tau], axis=2)
+
+    def _through_ao(self, ao: Array, component: int) -> Array:
+        shape = (ao.shape[0], self._count, self._rank)
+        return namespace(ao).reshape(ao[:, component, :] @ self._from_ao, shape)
+
+
+class PairIntegrals:
+    """Accumulates ⟨φ_k|v|χ_μ⟩ for weighted potentials v: the adjoint of `PairDensities`."""
+
+    def __init__(self, *, symmetric: bool) -> None:
+        self._symmetric = symmetric
+        self._sums: dict[str, Array] = {}
+
+    def add(self, ao: Array, left: Array, potential: Array) -> None:
+        xp = namespace(ao)
+        points, self._count, variables = potential.shape
+        local = potential[:, :, : ao.shape[1]]
+        if variables > 1 and self._symmetric:
+            local = local * Backend.of(ao).to_device([1, 2, 2, 2], ao.dtype)
+        elif variables > 1:
+            moved = xp.reshape(local[:, :, 1:] @ ao[:, 1:, :], (points, -1))
+            self._accumulate("left", transpose(left[:, 0, :]) @ moved)
+        weighted = local @ left if variables > 1 else local * left
+        self._accumulate("ao", transpose(xp.reshape(weighted, (points, -1))) @ ao[:, 0, :])
+        for axis in (1, 2, 3) if variables == 5 else ():
+            weighted = (0.5 * potential[:, :, 4:]) * left[:, axis : axis + 1, :]
+            self._accumulate("ao", transpose(xp.reshape(weighted, (points, -1))) @ ao[:, axis, :])
+
+    def _accumulate(self, key: str, term: Array) -> None:
+        if key in self._sums:
+            self._sums[key] += term
+        else:
+            self._sums[key] = term
+
+    def result(self) -> Array:
+        """The sum so far, (matrix, k, function)."""
+        xp = namespace(self._sums["ao"])
+        nao = self._sums["ao"].shape[1]
+        matrices = xp.reshape(self._sums["ao"], (self._count, -1, nao))
+        if self._symmetric:
+            return 0.5 * (matrices + transpose(matrices))
+        if "left" in self._sums:
+            other = xp.reshape(self._sums["left"], (-1, self._count, nao))
+            matrices = matrices + xp.permute_dims(other, (1, 0, 2))
+        return matrices

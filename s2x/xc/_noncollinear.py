@@ -1,0 +1,147 @@
+"""The multicollinear potential and kernel of a density with channels (n, m_x, m_y, m_z).
+
+The energy density is the mean over directions u of d/dr [r·e(n, r m·u)] at r = 1, where e is
+the collinear one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from s2x.xc._collinear import Derivatives, SpinDerivatives, spin_derivatives
+from s2x.xc._quadrature import by_rule, choose_rules
+from s2x.xp._backend import Array, Backend, Host, namespace
+
+# Central difference in r: truncation and round-off are then both near 1e-9.
+_RADIAL_STEP = 1e-4
+# Below this |m|/n, v_s/|m| is 0/0 and equals f_ss to 1e-10.
+_UNPOLARISED = 1e-5
+
+
+class Sphere(NamedTuple):
+    """A quadrature over spin directions, with one of each opposite pair."""
+
+    degree: int
+    directions: Host
+    weights: Host
+
+
+def noncollinear_potential(
+    functional: Derivatives,
+    density: Array,
+    spheres: Sequence[Sphere],
+    tolerance: Array | None = None,
+) -> tuple[Array, Array]:
+    """The energy density and the potential, (4, variable, point).
+
+    The last of `spheres` defines the functional. An earlier one is used where it agrees
+    within the point's relative `tolerance`. With no spheres, LDA's closed form is used.
+    """
+    xp = namespace(density)
+    if not spheres:
+        local, axis, _ = _along_local_axis(functional, density)
+        return local.e, xp.concat([local.n[None, ...], axis[:, None, :] * local.s])
+
+    def integrate(rule: int, n: Array, m: Array) -> list[Array]:
+        sphere = spheres[rule]
+        n, s = _project(n, m, sphere)
+        d = spin_derivatives(functional, n, s)
+        energy = d.e + xp.sum(d.s * s, axis=0)
+        v_n = d.n + xp.sum(d.ns * s, axis=1)
+        v_s = 2 * d.s + xp.sum(d.ss * s, axis=1)
+        potential = xp.concat([_moments(v_n, sphere, 0), _moments(v_s, sphere, 1)])
+        return [_moments(energy, sphere, 0)[0, :], potential]
+
+    n, m = density[0, ...], density[1:, ...]
+    choice = choose_rules(n, m, [sphere.degree for sphere in spheres], tolerance)
+    energy, potential = by_rule(integrate, choice, [len(s.weights) for s in spheres], n, m)
+    return energy, potential
+
+
+def noncollinear_kernel(
+    functional: Derivatives,
+    density: Array,
+    spheres: Sequence[Sphere],
+    tolerance: Array | None = None,
+) -> Array:
+    """The kernel, (4, variable, 4, variable, point). Arguments as for the potential.
+
+    The derivative in r is a central difference. That is faster than libxc's third
+    derivatives, and works for functionals that have none.
+    """
+    xp = namespace(density)
+    if not spheres:
+        return _lda_kernel(functional, density)
+
+    def integrate(rule: int, n: Array, m: Array) -> list[Array]:
+        sphere = spheres[rule]
+        n, s = _project(n, m, sphere)
+        # The step shrinks near full polarisation, so that no density turns negative.
+        room = 1 - xp.abs(s[0, :]) / (xp.abs(n[0, :]) + 1e-100)
+        step = xp.clip(10 * _RADIAL_STEP * room, 1e-8, _RADIAL_STEP)
+        above, below, rate = 1 + step, 1 - step, 0.5 / step
+        up = spin_derivatives(functional, n, s * above)
+        down = spin_derivatives(functional, n, s * below)
+
+        def radial(upper: Array, lower: Array, power: int) -> Array:
+            slope = upper * (rate * above**power) - lower * (rate * below**power)
+            return _moments(slope, sphere, power - 1)
+
+        return [radial(up.nn, down.nn, 1), radial(up.ns, down.ns, 2), radial(up.ss, down.ss, 3)]
+
+    n, m = density[0, ...], density[1:, ...]
+    choice = choose_rules(n, m, [sphere.degree - 1 for sphere in spheres], tolerance)
+    return _assemble(*by_rule(integrate, choice, [len(s.weights) for s in spheres], n, m))
+
+
+def _project(n: Array, m: Array, sphere: Sphere) -> tuple[Array, Array]:
+    """n and m·u for every point and direction, (variable, point × direction)."""
+    backend = Backend.of(n)
+    xp = backend.xp
+    s = xp.reshape(xp.permute_dims(m, (1, 2, 0)), (-1, 3)) @ backend.to_device(sphere.directions.T)
+    spread = xp.broadcast_to(n[:, :, None], (*n.shape, len(sphere.weights)))
+    return xp.reshape(spread, (n.shape[0], -1)), xp.reshape(s, (n.shape[0], -1))
+
+
+def _moments(values: Array, sphere: Sphere, order: int) -> Array:
+    """The mean over directions of u⊗…⊗u·values, as (3**order, ..., point)."""
+    backend = Backend.of(values)
+    xp = backend.xp
+    factors = sphere.weights[None, :]
+    for _ in range(order):
+        factors = (factors[:, None, :] * sphere.directions.T).reshape(-1, len(sphere.weights))
+    rows = xp.reshape(values, (-1, len(sphere.weights)))
+    summed = backend.to_device(factors) @ xp.matrix_transpose(rows)
+    return xp.reshape(summed, (3**order, *values.shape[:-1], -1))
+
+
+def _assemble(nn: Array, nm: Array, mm: Array) -> Array:
+    """Join blocks of shape (1, 3 or 9; variable, variable, point) into the kernel."""
+    xp = namespace(nn)
+    mn = xp.permute_dims(nm, (0, 2, 1, 3))[:, None, ...]
+    lower = xp.concat([mn, xp.reshape(mm, (3, *nm.shape))], axis=1)
+    return xp.permute_dims(xp.concat([xp.concat([nn, nm])[None, ...], lower]), (0, 2, 1, 3, 4))
+
+
+def _along_local_axis(
+    functional: Derivatives, density: Array
+) -> tuple[SpinDerivatives, Array, Array]:
+    xp = namespace(density)
+    m = density[1:, 0, :]
+    size = xp.sqrt(xp.sum(m * m, axis=0))
+    local = spin_derivatives(functional, density[0, ...], size[None, :])
+    return local, m / (size + 1e-100), size
+
+
+def _lda_kernel(functional: Derivatives, density: Array) -> Array:
+    """For LDA the functional is the collinear one at |m|."""
+    backend = Backend.of(density)
+    xp = backend.xp
+    local, axis, size = _along_local_axis(functional, density)
+    polarised = size > _UNPOLARISED * xp.abs(density[0, 0, :])
+    across = xp.where(polarised, local.s / (size + 1e-100), local.ss)
+    outer = xp.reshape(axis[:, None, :] * axis, (9, 1, 1, -1))
+    identity = backend.to_device(np.eye(3).reshape(9, 1, 1, 1))
+    mm = outer * (local.ss - across) + identity * across
+    return _assemble(local.nn[None, ...], axis[:, None, None, :] * local.ns, mm)

@@ -1,0 +1,69 @@
+"""Give each grid point the cheapest spin quadrature that is converged there."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from s2x.xp._backend import Array, Backend, Host, namespace, to_host
+from s2x.xp._linalg import chunks
+
+# Points times quadrature nodes in one call of the functional. Its derivatives take about
+# 3 kB each; on a CPU they should stay in the cache.
+_CPU_BATCH = 3000
+_GPU_BATCH = 100_000
+
+
+def digits_per_degree(n: Array, m: Array) -> Host:
+    """How fast a polynomial quadrature over spin converges at each point.
+
+    The integrand is analytic until one spin's density, gradient or τ vanishes. The nearest of
+    those singularities fixes a Bernstein ellipse, and with it the rate.
+    """
+    xp = namespace(n)
+    tiny = 1e-100
+    size = xp.sum(m * m, axis=0)
+    squared = size[0, :] / (n[0, :] ** 2 + tiny)
+    if n.shape[0] > 1:
+        scale = xp.sum(n[1:4, :] ** 2, axis=0) + xp.abs(n[0, :]) ** (8 / 3)
+        squared = xp.maximum(squared, xp.sum(size[1:4, :], axis=0) / (scale + tiny))
+    if n.shape[0] > 4:
+        # Meta-GGAs switch sharply with τ, so count on much less.
+        squared = xp.sqrt(xp.maximum(squared, size[4, :] / (n[4, :] ** 2 + tiny)))
+    polarisation = np.clip(np.sqrt(to_host(squared)), 1e-30, 1)
+    return np.asarray(np.log10((1 + np.sqrt(1 - polarisation**2)) / polarisation))
+
+
+def choose_rules(n: Array, m: Array, degrees: Sequence[int], tolerance: Array | None) -> Host:
+    """Index of the first rule that meets each point's relative `tolerance`, or else the last.
+
+    `degrees` holds the lowest power of the polarisation that each rule misses.
+    """
+    last = len(degrees) - 1
+    if tolerance is None:
+        return np.full(n.shape[-1], last)
+    needed = -np.log10(to_host(tolerance)) / np.maximum(digits_per_degree(n, m), 1e-9)
+    return np.minimum(np.searchsorted(degrees, needed), last)
+
+
+def by_rule(
+    evaluate: Callable[[int, Array, Array], Sequence[Array]],
+    choice: Host,
+    nodes: Sequence[int],
+    n: Array,
+    m: Array,
+) -> list[Array]:
+    """Call `evaluate(rule, n, m)` on batches of points that share a rule; keep their order."""
+    backend = Backend.of(n)
+    xp = backend.xp
+    batch = _GPU_BATCH if backend.is_gpu else _CPU_BATCH
+    pieces = []
+    for rule in np.unique(choice):
+        members = np.flatnonzero(choice == rule)
+        for part in chunks(len(members), batch / nodes[rule]):
+            points = backend.to_device(members[part])
+            pieces.append(evaluate(rule, xp.take(n, points, axis=-1), xp.take(m, points, axis=-1)))
+    back = backend.to_device(np.argsort(np.argsort(choice, kind="stable")))
+    return [
+        xp.take(xp.concat(list(piece), axis=-1), back, axis=-1)
+        for piece in zip(*pieces, strict=True)
+    ]

@@ -1,0 +1,109 @@
+"""The array namespace and device of one calculation, and the two transfers."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Array: TypeAlias = Any  # an array of any Array API library
+Host: TypeAlias = NDArray[Any]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CPU_TILE_BYTES = 1 << 21  # about one core's cache
+_MAX_WORKERS = 16  # beyond this, threads only queue for the interpreter
+
+
+def namespace(*arrays: Array) -> Any:
+    return array_api_compat.array_namespace(*arrays)
+
+
+def to_host(array: Array) -> Host:
+    """Copy an array to NumPy. Every transfer off the device goes through here."""
+    if array_api_compat.is_cupy_array(array):
+        return np.asarray(array.get())
+    if isinstance(array, np.ndarray | np.generic | list | tuple):
+        return np.asarray(array)
+    xp = namespace(array)
+    strict = array_api_compat.is_array_api_strict_namespace(xp)
+    return np.asarray(array_api_compat.to_device(array, xp.Device() if strict else "cpu"))
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Where arrays live."""
+
+    xp: Any
+    device: Any = None
+
+    @classmethod
+    def of(cls, array: Array) -> "Backend":
+        return cls(namespace(array), array_api_compat.device(array))
+
+    @property
+    def name(self) -> str:
+        return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.name == "cupy"
+
+    def to_device(self, host: Any, dtype: Any = None) -> Array:
+        # asarray, because a subclass such as PySCF's tagged array must not leak through
+        return self.xp.asarray(np.asarray(host, order="C"), dtype=dtype, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        return self.xp.zeros(shape, dtype=dtype or self.xp.float64, device=self.device)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.xp.float64, device=self.device)
+
+    def tile_bytes(self, workspace: float) -> float:
+        """Size of an intermediate in an inner loop: cache-sized on a CPU, large on a GPU."""
+        return workspace / 8 if self.is_gpu else min(_CPU_TILE_BYTES, workspace / 8)
+
+    @cached_property
+    def _blas(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    @cached_property
+    def workers(self) -> int:
+        """Threads for `map`: as many as the user allows BLAS, and one off NumPy."""
+        if self.name != "numpy":
+            return 1
+        threads = [int(library["num_threads"]) for library in self._blas.info()]
+        return min(max(threads, default=1), _MAX_WORKERS)
+
+    @contextmanager
+    def serial_blas(self) -> Iterator[None]:
+        """Leave the cores to `map`: idle BLAS threads spin, and would compete with it."""
+        if self.workers == 1:
+            yield
+            return
+        with self._blas.limit(limits=1):
+            yield
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Apply `function` to each item, in order.
+
+        NumPy runs elementwise code on one core, so there the items go to threads.
+        """
+        if self.workers == 1:
+            yield from map(function, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        with self.serial_blas(), ThreadPoolExecutor(self.workers) as pool:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > self.workers + 1:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()

@@ -1,0 +1,132 @@
+"""Small helpers that the Array API standard lacks."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from s2x.xp._backend import Array, Backend, Host, namespace, to_host
+
+
+def is_complex(array: Array) -> bool:
+    xp = namespace(array)
+    return bool(array.dtype in (xp.complex128, xp.complex64))
+
+
+def nbytes(array: Array) -> int:
+    bits = namespace(array).finfo(array.dtype).bits * (2 if is_complex(array) else 1)
+    return int(math.prod(array.shape) * bits // 8)
+
+
+def conj(array: Array) -> Array:
+    """The complex conjugate, with no copy of a real array."""
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
+def real(array: Array) -> Array:
+    return namespace(array).real(array) if is_complex(array) else array
+
+
+def dagger(matrix: Array) -> Array:
+    return transpose(conj(matrix))
+
+
+def transpose(matrix: Array) -> Array:
+    return namespace(matrix).matrix_transpose(matrix)
+
+
+def as_complex(array: Array) -> Array:
+    xp = namespace(array)
+    single = array.dtype in (xp.float32, xp.complex64)
+    return xp.astype(array, xp.complex64 if single else xp.complex128, copy=False)
+
+
+def with_precision(array: Array, *, single: bool) -> Array:
+    xp = namespace(array)
+    dtype: Any = (xp.float64, xp.float32, xp.complex128, xp.complex64)
+    return xp.astype(array, dtype[2 * is_complex(array) + single], copy=False)
+
+
+def contiguous(array: Array) -> Array:
+    """A row-major copy of a permuted view, which BLAS could not use as it is."""
+    xp = namespace(array)
+    return xp.reshape(xp.reshape(array, (-1,)), array.shape)
+
+
+def real_stack(array: Array) -> Array:
+    """Real and imaginary parts, one after the other along the first axis."""
+    xp = namespace(array)
+    return xp.concat([xp.real(array), xp.imag(array)]) if is_complex(array) else array
+
+
+def complex_unstack(stack: Array) -> Array:
+    """Undo `real_stack` of a complex array."""
+    half = stack.shape[0] // 2
+    return as_complex(stack[:half, ...]) + 1j * as_complex(stack[half:, ...])
+
+
+def times_real(matrix: Array, real_matrix: Array) -> Array:
+    """`matrix @ real_matrix` in real arithmetic, for two-dimensional arrays."""
+    product = real_stack(matrix) @ real_matrix
+    return complex_unstack(product) if is_complex(matrix) else product
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of at least one array."""
+    iterator = iter(terms)
+    result = next(iterator)
+    for term in iterator:
+        result = result + term
+    return result
+
+
+def totals(terms: Iterable[Sequence[Array]]) -> list[Array]:
+    """The elementwise sum of at least one sequence of arrays."""
+    iterator = iter(terms)
+    result = list(next(iterator))
+    for term in iterator:
+        result = [a + b for a, b in zip(result, term, strict=True)]
+    return result
+
+
+def chunks(length: int, size: float) -> Iterator[slice]:
+    """Even slices of at most `size`, none past the end. A length of 0 gives none."""
+    count = math.ceil(length / max(1, int(size)))
+    for index in range(count):
+        yield slice(length * index // count, length * (index + 1) // count)
+
+
+def row_norms(rows: Array) -> Host:
+    xp = namespace(rows)
+    return to_host(xp.sqrt(real(xp.vecdot(rows, rows))))
+
+
+def overlaps(bras: Array, kets: Array) -> Array:
+    """The matrix ⟨bra|ket⟩ of two sets of rows; the smaller set is the one conjugated."""
+    if bras.shape[0] <= kets.shape[0]:
+        return conj(bras) @ transpose(kets)
+    return conj(bras @ dagger(kets))
+
+
+def combine(coefficients: Host, rows: Array) -> Array:
+    """Linear combinations of device rows, with coefficients from the host."""
+    backend = Backend.of(rows)
+    if np.iscomplexobj(coefficients) and not coefficients.imag.any():
+        coefficients = coefficients.real
+    if is_complex(rows):
+        return backend.to_device(coefficients, rows.dtype) @ rows
+    return times_real(backend.to_device(coefficients), rows)
+
+
+def orthonormal_rows(rows: Host, floor: float) -> Host:
+    """An orthonormal basis of the directions whose singular value is above `floor`."""
+    _, values, basis = np.linalg.svd(rows, full_matrices=False)
+    return np.asarray(basis[values > floor])
+
+
+def runs(values: Host, gap: float) -> list[Host]:
+    """Indices of ascending `values`, split wherever neighbours differ by more than `gap`."""
+    if len(values) == 0:
+        return []
+    return np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > gap) + 1)
