@@ -1,0 +1,5 @@
+"""References: the layer that talks to PySCF and gpu4pyscf."""
+
+from s2x.ref._reference import Reference
+
+__all__ = ["Reference"]

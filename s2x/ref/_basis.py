@@ -1,0 +1,144 @@
+"""A molecule's basis as plain arrays, and the one-electron integrals over it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+
+from s2x.errors import InputError
+from s2x.xp._backend import Host
+
+_MAX_ANGULAR_MOMENTUM = 12  # libcint's limit
+_MAX_CONTRACTION = 64  # libcint's limit, for primitives and for contracted functions
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Atoms and Gaussian shells. Lengths are in Bohr.
+
+    Attributes:
+        elements: Atomic numbers, 0 for a ghost atom.
+        charges: Nuclear charges, less the electrons in an ECP.
+        shells: For each shell its atom, angular momentum, primitives and contractions.
+        exponents: Those of all shells, one after the other.
+        coefficients: Likewise, normalised as PySCF stores them.
+    """
+
+    elements: Host
+    charges: Host
+    coordinates: Host
+    shells: Host
+    exponents: Host
+    coefficients: Host
+    cartesian: bool
+
+    def __post_init__(self) -> None:
+        # These arrays may come from a file, and they go to C code that checks nothing.
+        atoms = len(self.elements)
+        if self.shells.ndim != 2 or self.shells.shape[1] != 4 or self.shells.dtype.kind != "i":
+            raise InputError("the table of shells is malformed")
+        atom, angular, primitives, contractions = self.shells.T
+        limits = [atoms - 1, _MAX_ANGULAR_MOMENTUM, _MAX_CONTRACTION, _MAX_CONTRACTION]
+        if not (
+            self.coordinates.shape == (atoms, 3)
+            and self.charges.shape == self.elements.shape == (atoms,)
+            and np.all((self.elements >= 0) & (self.elements < len(gto.ELEMENTS)))
+            and np.all(self.shells <= limits)
+            and np.all((atom >= 0) & (angular >= 0) & (primitives > 0) & (contractions > 0))
+            and self.exponents.shape == (primitives.sum(),)
+            and self.coefficients.shape == (primitives @ contractions,)
+        ):
+            raise InputError("the atoms, shells and exponents of the basis do not fit together")
+
+    @classmethod
+    def of(cls, mol: Any) -> "Basis":
+        shells = range(mol.nbas)
+        columns = [gto.ATOM_OF, gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF]
+        return cls(
+            elements=np.array([gto.charge(mol.atom_pure_symbol(i)) for i in range(mol.natm)]),
+            charges=np.array(mol.atom_charges(), dtype=float),
+            coordinates=np.array(mol.atom_coords()),
+            shells=np.array(mol._bas[:, columns], dtype=np.int64),
+            exponents=np.concatenate([mol.bas_exp(i) for i in shells]),
+            coefficients=np.concatenate([mol._libcint_ctr_coeff(i).T.ravel() for i in shells]),
+            cartesian=bool(mol.cart),
+        )
+
+    @cached_property
+    def mol(self) -> Any:
+        """A PySCF molecule with this basis, built without any parsing of text."""
+        atom, angular, primitives, contractions = self.shells.T
+        start = gto.PTR_ENV_START
+        exponent_start = start + self.coordinates.size
+        coefficient_start = exponent_start + self.exponents.size
+        sizes = primitives * contractions
+        mol = gto.Mole()
+        mol.verbose, mol.cart, mol.unit = 0, self.cartesian, "Bohr"
+        mol._env = np.concatenate(
+            [np.zeros(start), self.coordinates.ravel(), self.exponents, self.coefficients]
+        )
+        mol._atm = np.zeros((len(self.elements), gto.ATM_SLOTS), dtype=np.int32)
+        mol._atm[:, gto.CHARGE_OF] = np.rint(self.charges)
+        mol._atm[:, gto.PTR_COORD] = start + 3 * np.arange(len(self.elements))
+        mol._bas = np.zeros((len(atom), gto.BAS_SLOTS), dtype=np.int32)
+        mol._bas[:, gto.ATOM_OF], mol._bas[:, gto.ANG_OF] = atom, angular
+        mol._bas[:, gto.NPRIM_OF], mol._bas[:, gto.NCTR_OF] = primitives, contractions
+        mol._bas[:, gto.PTR_EXP] = exponent_start + np.cumsum(primitives) - primitives
+        mol._bas[:, gto.PTR_COEFF] = coefficient_start + np.cumsum(sizes) - sizes
+        mol.atom = mol._atom = [
+            (gto.ELEMENTS[int(element)], position.tolist())
+            for element, position in zip(self.elements, self.coordinates, strict=True)
+        ]
+        mol._built = True
+        return mol
+
+    @cached_property
+    def overlap(self) -> Host:
+        return np.asarray(self.mol.intor("int1e_ovlp"))
+
+    def position(self) -> Host:
+        """⟨μ|r|ν⟩, (3, nao, nao)."""
+        return np.asarray(self.mol.intor("int1e_r"))
+
+    def momentum(self) -> Host:
+        """⟨μ|p|ν⟩, (3, nao, nao)."""
+        return np.asarray(1j * self.mol.intor("int1e_ipovlp"))
+
+    def angular_momentum(self, origin: Host) -> Host:
+        """⟨μ|(r − origin) × p|ν⟩, (3, nao, nao)."""
+        mol = self.mol.copy(deep=False)
+        mol._env = mol._env.copy()
+        mol.set_common_origin(origin)
+        return np.asarray(-1j * mol.intor("int1e_cg_irxp"))
+
+    def angular_momentum_squared(self, origin: Host) -> Host:
+        """⟨μ|l²|ν⟩, exact also where l leads out of the basis.
+
+        About its own atom l keeps a function in its shell: lχ = χm + (d × p)χ, where d leads
+        from the origin to the atom. That leaves only integrals over p and p⊗p.
+        """
+        nao = len(self.overlap)
+        within_shell = np.zeros((3, nao, nao), dtype=complex)
+        arms = np.zeros((nao, 3))
+        bounds = self.mol.ao_loc_nr()
+        for atom, centre in enumerate(self.coordinates):
+            about_atom = self.angular_momentum(centre)
+            for shell in np.flatnonzero(self.shells[:, 0] == atom):
+                edges = np.linspace(*bounds[shell : shell + 2], self.shells[shell, 3] + 1)
+                for first, last in zip(edges[:-1], edges[1:], strict=True):
+                    own = slice(round(first), round(last))
+                    within_shell[:, own, own] = np.linalg.solve(
+                        self.overlap[own, own], about_atom[:, own, own]
+                    )
+                    arms[own] = centre - origin
+        momentum = self.momentum()
+        second = self.mol.intor("int1e_ipovlpip").reshape(3, 3, nao, nao)
+        square = np.zeros((nao, nao), dtype=complex)
+        for axis, m in zip(np.eye(3), within_shell, strict=True):
+            levers = np.cross(axis, arms).T
+            mixed = m.conj().T @ (momentum * levers[:, None, :]).sum(axis=0)
+            square += m.conj().T @ self.overlap @ m + mixed + mixed.conj().T
+            square += (levers[:, None, :, None] * second * levers[None, :, None, :]).sum((0, 1))
+        return square

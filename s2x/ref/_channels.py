@@ -1,0 +1,120 @@
+"""Find the structure in a set of spinors: a common spin axis, real functions, a closed shell.
+
+The response equations are the same with or without it, but it makes them cheaper.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from s2x.ref._reference import Reference, spin_over_spinors
+from s2x.xp._backend import Host
+
+# The amplitude outside an orbital's own spin, or its real span, that may be dropped
+_LEAK = 1e-6
+# α and β orbitals that agree this well split a triplet by less than 1e-7 Hartree.
+_SAME_ORBITALS = 1e-7
+
+
+class Groups(NamedTuple):
+    """Orbitals as rows of coefficients. Rotations within a group change nothing."""
+
+    core: Host
+    occupied: Host
+    virtual: Host
+    excluded: Host
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """The spatial orbitals of one spin state `spinor`, or all spinors if that is None."""
+
+    groups: Groups
+    spinor: Host | None
+
+    def density(self) -> Host:
+        rows = np.concatenate([self.groups.core, self.groups.occupied])
+        return np.asarray(rows.T @ rows.conj())
+
+    def two_component(self, rows: Host) -> Host:
+        return rows if self.spinor is None else np.kron(self.spinor, rows)
+
+
+def find_channels(reference: Reference, active: Host) -> tuple[list[Channel], bool]:
+    """One channel of spinors or an α and a β one, and whether those two are alike."""
+    rows = reference._mo_coeff.T
+    occupied = np.arange(len(rows)) < reference._nocc
+    masks = [occupied & ~active, occupied & active, ~occupied & active, ~occupied & ~active]
+    groups = Groups(*(rows[mask] for mask in masks))
+    channels = None if reference._spin_orbit else _split_spins(reference, groups)
+    if channels is None:
+        return [Channel(Groups(*(group.astype(complex) for group in groups)), None)], False
+    overlap = reference._basis.overlap
+    channels = _made_real(channels, overlap)
+    alpha, beta = (channel.groups for channel in channels)
+    closed = all(len(a) == len(b) for a, b in zip(alpha, beta, strict=True)) and all(
+        np.linalg.norm(alpha[i].conj() @ overlap @ beta[j].T) < _SAME_ORBITALS
+        for i, j in permutations(range(4), 2)
+    )
+    if closed:
+        channels[1] = replace(channels[1], groups=alpha)
+    return channels, closed
+
+
+def _split_spins(reference: Reference, groups: Groups) -> list[Channel] | None:
+    overlap = reference._basis.overlap
+    nao = len(overlap)
+    if reference._kind != "generalised":
+        halves = [[group[:, :nao] for group in groups], [group[:, nao:] for group in groups]]
+        return [
+            Channel(Groups(*(rows[rows.any(axis=1)] for rows in half)), spinor)
+            for half, spinor in zip(halves, np.eye(2), strict=True)
+        ]
+    channels = []
+    for up, down in _spin_states(reference):
+        projected = [up.conj() * group[:, :nao] + down.conj() * group[:, nao:] for group in groups]
+        spans = _spans(projected, overlap)
+        if spans is None:
+            return None
+        channels.append(Channel(spans, np.array([up, down])))
+    return channels
+
+
+def _spin_states(reference: Reference) -> Host:
+    """Spin up and down along the axis about which a spin rotation changes the least."""
+    nocc = reference._nocc
+    spin = spin_over_spinors(reference._mo_coeff, reference._basis.overlap)
+    leaks = spin[:, :nocc, nocc:].reshape(3, -1)
+    x, y, z = np.linalg.eigh((leaks.conj() @ leaks.T).real)[1][:, 0]
+    if np.linalg.norm(leaks[2]) < _LEAK:
+        x, y, z = 0, 0, 1
+    along = np.trace(spin[:, :nocc, :nocc], axis1=1, axis2=2).real @ [x, y, z]
+    states = np.linalg.eigh([[z, x - 1j * y], [x + 1j * y, -z]])[1].T
+    return np.asarray(states if along < -0.25 else states[::-1])
+
+
+def _made_real(channels: list[Channel], overlap: Host) -> list[Channel]:
+    """Real orbitals that span the same spaces, if there are any."""
+    if not any(np.iscomplexobj(channel.groups.occupied) for channel in channels):
+        return channels
+    made = []
+    for channel in channels:
+        spans = _spans([np.concatenate([rows.real, rows.imag]) for rows in channel.groups], overlap)
+        if spans is None:
+            return channels
+        made.append(replace(channel, groups=spans))
+    return made
+
+
+def _spans(groups: list[Host], overlap: Host) -> Groups | None:
+    """Orthonormal bases, if every group's Gram matrix is a projector."""
+    bases = []
+    for rows in groups:
+        weights, vectors = np.linalg.eigh(rows.conj() @ overlap @ rows.T)
+        kept = weights > 0.5
+        if np.any(weights[~kept] > _LEAK**2):
+            return None
+        bases.append((vectors[:, kept] / np.sqrt(weights[kept])).T @ rows)
+    return Groups(*bases)

@@ -1,0 +1,131 @@
+"""Accept only those SCF objects whose response s2x implements."""
+
+from typing import Any
+
+import numpy as np
+
+from s2x.errors import InputError
+from s2x.ref._reference import scf_kind
+
+# Modules, in PySCF and gpu4pyscf, whose classes leave the electrons' interaction as s2x models it
+_KNOWN_MODULES = {
+    *(f"scf.{name}{symm}" for name in ("hf", "uhf", "rohf", "ghf") for symm in ("", "_symm")),
+    *(f"dft.{name}{symm}" for name in ("rks", "uks", "roks", "gks") for symm in ("", "_symm")),
+    "df.df_jk",
+    "lib.misc",
+    "qmmm.itrf",
+    "scf.soscf",
+    "soscf.newton_ah",
+    "x2c.sfx2c1e",
+    "x2c.x2c",
+}
+
+# Methods that steer the SCF or change one-electron terms, which the response does not feel
+_HARMLESS = {
+    "_eigh",
+    "_finalize",
+    "callback",
+    "check_convergence",
+    "check_linear_dependency",
+    "dump_chk",
+    "dump_flags",
+    "eig",
+    "energy_nuc",
+    "get_hcore",
+    "get_init_guess",
+    "get_occ",
+    "post_kernel",
+    "pre_kernel",
+}
+
+# (text in a class's qualified name, what it stands for, the remedy)
+_REFUSED = [
+    (".pbc.", "a periodic cell", "use a molecule or a cluster"),
+    (".solvent.", "a solvent model", "use the gas-phase SCF"),
+    ("smearing", "smearing (fractional occupations)", "converge without smearing"),
+    ("kspu.", "DFT+U", "use a functional without U, such as a hybrid"),
+    (".sgx.", "seminumerical exchange", "use density_fit() or exact integrals"),
+    (".dhf.", "a four-component calculation", "use GHF or GKS with x2c1e()"),
+    (".dks.", "a four-component calculation", "use GKS with x2c1e()"),
+    (".x2c.x2c.scf", "a calculation in a spinor basis", "use GHF or GKS with x2c1e()"),
+]
+
+
+def check_is_scf(mf: Any) -> None:
+    """Refuse what is not a molecular SCF object with orbitals over real basis functions."""
+    if not any(cls.__name__ == "SCF" for cls in type(mf).__mro__):
+        raise InputError(
+            f"expected a PySCF or gpu4pyscf SCF object, and got {type(mf).__name__}; "
+            "pass for example mf = mol.UKS(xc='b3lyp').run()"
+        )
+    _refuse_named(mf, only=("periodic", "four-component", "spinor"))
+    scf_kind(mf)
+    if mf.mo_coeff is None or mf.mo_occ is None:
+        raise InputError("the SCF has not been run; call mf.run() first")
+
+
+def check_supported(mf: Any) -> None:
+    """Refuse an SCF object unless it is converged and every part of it is known."""
+    _refuse_named(mf)
+    check_is_scf(mf)
+    for part in (mf, hamiltonian_of(mf)):
+        _refuse_named(part)
+        _refuse_unknown(part)
+    if not mf.converged:
+        raise InputError(
+            "the SCF is not converged; raise mf.max_cycle, or go on with mf.newton().run()"
+        )
+    if not np.isfinite(mf.e_tot):
+        raise InputError("the SCF energy is NaN or infinite; repeat the SCF")
+    if mf.mol.omega:
+        raise InputError(
+            "mol.omega screens all Coulomb forces, which s2x does not support; set mf.omega to "
+            "tune a range-separated functional"
+        )
+
+
+def hamiltonian_of(mf: Any) -> Any:
+    """The object that defines the energy. A Newton solver wraps it, and may approximate it."""
+    while getattr(mf, "_scf", None) is not None and mf._scf is not mf:
+        mf = mf._scf
+    return mf
+
+
+def _refuse_named(mf: Any, only: tuple[str, ...] = ("",)) -> None:
+    names = " ".join(f"{cls.__module__}.{cls.__name__}" for cls in type(mf).__mro__).lower()
+    if not any(cls.__name__ == "SCF" for cls in type(mf).__mro__):
+        return
+    for text, cause, remedy in _REFUSED:
+        if text in names and any(word in cause for word in only):
+            raise InputError(f"s2x has no response for {cause}; {remedy}")
+
+
+def _refuse_unknown(mf: Any) -> None:
+    for cls in type(mf).__mro__[:-1]:
+        package, _, module = cls.__module__.partition(".")
+        if package not in ("pyscf", "gpu4pyscf") or module not in _KNOWN_MODULES:
+            defined = [name for name, value in vars(cls).items() if hasattr(value, "__get__")]
+            _refuse_overrides(defined, f"the class {cls.__name__}")
+    for part in (mf, getattr(mf, "_numint", None), getattr(mf, "with_df", None)):
+        if part is None:
+            continue
+        if type(part).__module__.partition(".")[0] not in ("pyscf", "gpu4pyscf") and part is not mf:
+            _refuse_overrides(list(vars(type(part))), f"the class {type(part).__name__}")
+        patched = [
+            name
+            for name, value in vars(part).items()
+            if callable(value)
+            and not isinstance(value, type)
+            and callable(getattr(type(part), name, None))
+        ]
+        _refuse_overrides(patched, f"this {type(part).__name__} object")
+
+
+def _refuse_overrides(names: list[str], owner: str) -> None:
+    unknown = sorted(name for name in names if name not in _HARMLESS and not name.startswith("__"))
+    if unknown:
+        raise InputError(
+            f"{owner} defines its own {', '.join(unknown[:4])}, which may change the response in "
+            "a way unknown to s2x; use a plain PySCF object, and give a custom functional as a "
+            "formula in mf.xc"
+        )
