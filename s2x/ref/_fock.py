@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from s2x.ref._engine import Engine
 from s2x.ref._grid import EXACT_POINT_ERROR, GUIDE_POINT_ERROR, XcGrid, coarse_points
-from s2x.ref._repulsion import Repulsion, exact_repulsion, factorised
+from s2x.ref._repulsion import Repulsion, exact_repulsion
 from s2x.xp._backend import Array, namespace
 from s2x.xp._linalg import as_complex, conj, is_complex, real
 from s2x.xp._pauli import pauli_sum, pauli_traces, spin_free
@@ -32,10 +32,6 @@ class Interaction:
         if self.grid is None:
             return None
         return XcGrid(self.engine, coarse_points(self.engine.model), GUIDE_POINT_ERROR)
-
-    def cheap(self) -> "Interaction":
-        """An approximation that is good for guiding a solver, and for nothing else."""
-        return Interaction(self.engine, factorised(self.repulsion), self.coarse_grid())
 
     def fock(self, densities: Array) -> tuple[float, Array]:
         """The electronic energy and the Fock matrices."""

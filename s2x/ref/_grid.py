@@ -9,7 +9,13 @@ from pyscf import dft
 from s2x.ref._engine import Engine
 from s2x.ref._model import Model, Points, grid_points
 from s2x.xc._contraction import PairDensities, PairIntegrals
-from s2x.xc._noncollinear import Sphere, noncollinear_kernel, noncollinear_potential
+from s2x.xc._noncollinear import (
+    Sphere,
+    noncollinear_kernel,
+    noncollinear_potential,
+    z_only_kernel,
+    z_only_potential,
+)
 from s2x.xc._spin_flip import spin_flip_kernel
 from s2x.xp._backend import Array
 from s2x.xp._linalg import chunks, totals
@@ -41,6 +47,7 @@ class XcGrid:
         )
         self._functional = engine.xc_derivatives
         self._point_error = point_error
+        self._multicollinear = engine.model.multicollinear
         self._spheres = _spheres(engine.model.spin_samples) if self.variables > 1 else []
 
     def tiles(self, ao: Array, width: int) -> Iterator[slice]:
@@ -64,7 +71,9 @@ class XcGrid:
         def integrate(_: int, block: Block) -> list[Array]:
             ao, weights = block
             density = self.density(ao, matrices)
-            if channels == 4:
+            if channels == 4 and not self._multicollinear:
+                energy, v = z_only_potential(self._functional, density)
+            elif channels == 4:
                 # The gradient is asked for to more digits than any root.
                 tolerance = 1e-2 * self._tolerance(block, density)
                 energy, v = noncollinear_potential(
@@ -93,6 +102,9 @@ class XcGrid:
         return spin_flip_kernel(self._functional, density, self._tolerance(block, density))
 
     def noncollinear_kernel(self, block: Block, density: Array) -> Array:
+        """The kernel of all four channels, (4, variable, 4, variable, point)."""
+        if not self._multicollinear:
+            return z_only_kernel(self._functional, density)
         tolerance = self._tolerance(block, density)
         return noncollinear_kernel(self._functional, density, self._spheres, tolerance)
 

@@ -14,8 +14,10 @@ from s2x.ref._engine import Engine
 from s2x.ref._fock import Interaction, grid_matrices
 from s2x.ref._frozen import active_mask
 from s2x.ref._gpu_engine import make_engine
+from s2x.ref._grid import XcGrid
 from s2x.ref._model import Model, read_model
 from s2x.ref._reference import Reference, make_reference
+from s2x.ref._repulsion import factoriser
 from s2x.ref._symmetry import generators
 from s2x.xp._backend import Array, Backend, Host, to_host
 from s2x.xp._memory import Memory
@@ -54,9 +56,9 @@ class Setup:
     gradient_limit: float
 
     @classmethod
-    def of(cls, mf: Any, frozen: Any) -> "Setup":
+    def of(cls, mf: Any, frozen: Any, *, multicollinear: bool) -> "Setup":
         check_supported(mf)
-        model = read_model(hamiltonian_of(mf))
+        model = read_model(hamiltonian_of(mf), multicollinear=multicollinear)
         reference = make_reference(mf, spin_orbit=model.spin_orbit)
         active = active_mask(reference, frozen)
         channels, closed_shell = find_channels(reference, active)
@@ -73,6 +75,7 @@ class MeanField:
         self.setup, self.backend, self.memory = setup, backend, memory
         self.engine: Engine = make_engine(setup.model, backend, memory)
         self.exact = Interaction.exact(self.engine)
+        self.factors = factoriser()
         channels = setup.channels
         distinct = channels[:1] if setup.closed_shell else channels
         densities = backend.to_device(np.array([channel.density() for channel in distinct]))
@@ -89,14 +92,15 @@ class MeanField:
             self.virtual.append(self._canonical(channel, groups.virtual, fock, duals[nocc:]))
 
     @cached_property
-    def cheap(self) -> Interaction:
-        return self.exact.cheap()
+    def coarse_grid(self) -> XcGrid | None:
+        return self.exact.coarse_grid()
 
-    def broken_symmetries(self, *, with_spin: bool) -> Host:
+    @cached_property
+    def broken_symmetries(self) -> Host:
         """⟨a|g|i⟩ as (k, nocc, nvir), for the symmetries g that move no frozen orbital."""
         setup = self.setup
         nocc, spinors = setup.reference._nocc, setup.reference._mo_coeff
-        matrices = generators(setup.model, setup.reference._basis, with_spin=with_spin)
+        matrices = generators(setup.model, setup.reference._basis)
         amplitudes = (spinors[:, nocc:].conj().T @ (matrices @ spinors[:, :nocc])).mT
         frozen = amplitudes[:, ~np.outer(setup.active[:nocc], setup.active[nocc:])]
         sizes, combinations = np.linalg.eigh((frozen.conj() @ frozen.T).real)
@@ -137,8 +141,12 @@ def _gradient_limit(mf: Any) -> float:
 
 
 def _check_stationary(setup: Setup, gradient: float) -> None:
+    functional = "its own functional"
     generalised = setup.reference._kind == "generalised" and setup.model.variables
-    if generalised:
+    if generalised and not setup.model.multicollinear:
+        functional, remedy = "the collinear functional", 'use kernel="multicollinear"'
+    elif generalised:
+        functional = "the multicollinear functional"
         remedy = (
             'converge it with mf.collinear = "mcol" and enough mf.spin_samples, or with '
             "s2x.ref.noncollinear_scf"
@@ -147,7 +155,6 @@ def _check_stationary(setup: Setup, gradient: float) -> None:
         remedy = "converge it with a smaller mf.conv_tol, and without mol.symmetry"
     else:
         remedy = "converge it with a smaller mf.conv_tol, and change no setting afterwards"
-    functional = "the multicollinear functional" if generalised else "its own functional"
     if not gradient <= setup.gradient_limit:
         raise InputError(
             f"the reference is not stationary under {functional} (orbital gradient "

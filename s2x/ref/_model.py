@@ -61,6 +61,7 @@ class Model:
     points: Points | None = None
     nonlocal_part: tuple[str, Points] | None = None
     spin_samples: int = 770
+    multicollinear: bool = True
 
     @property
     def spin_orbit(self) -> bool:
@@ -71,7 +72,7 @@ def on_gpu(mf: Any) -> bool:
     return bool(getattr(mf, "device", "cpu") == "gpu")
 
 
-def read_model(mf: Any) -> Model:
+def read_model(mf: Any, *, multicollinear: bool = True) -> Model:
     mol = mf.mol.copy()
     mol.verbose = 0
     eri = getattr(mf, "_eri", None)
@@ -98,6 +99,7 @@ def read_model(mf: Any) -> Model:
         points=grid_points(mf.grids) if variables else None,
         nonlocal_part=(nonlocal_name, grid_points(mf.nlcgrids)) if mf.do_nlc() else None,
         spin_samples=int(getattr(mf._numint, "spin_samples", 770)),
+        multicollinear=multicollinear or not variables,
         **common,
     )
 

@@ -1,6 +1,6 @@
 """Coulomb and exchange matrices, from Cholesky factors or from exact integrals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -122,15 +122,15 @@ def exact_repulsion(engine: Engine) -> Repulsion:
     return Repulsion(integrals(0.0, fitting is not None), tuple(exchange))
 
 
-def factorised(repulsion: Repulsion) -> Repulsion:
-    """The same, with approximate factors in place of exact integrals."""
+def factoriser() -> Callable[[Factors | Direct], Factors]:
+    """A function that gives approximate factors for exact integrals, building each once."""
 
     @cache
     def factors(integrals: Factors | Direct) -> Factors:
         if isinstance(integrals, Factors):
             return integrals
         engine = integrals.engine
-        return Factors(engine.backend, engine.guide_blocks(integrals.omega), engine.memory.integrals)
+        source = engine.guide_blocks(integrals.omega)
+        return Factors(engine.backend, source, engine.memory.integrals)
 
-    exchange = [(factor, factors(integrals)) for factor, integrals in repulsion.exchange]
-    return Repulsion(factors(repulsion.coulomb), tuple(exchange))
+    return factors

@@ -14,17 +14,15 @@ _OFF_AXIS = 1e-4
 _SPIN_ORBIT_SYMMETRY = 1e-3
 
 
-def generators(model: Model, basis: Basis, *, with_spin: bool) -> Host:
-    """Hermitian matrices (k, 2 nao, 2 nao) of the rotations that commute with the Hamiltonian.
-
-    Without `with_spin`, only rotations of space are considered.
-    """
+def generators(model: Model, basis: Basis) -> Host:
+    """Hermitian matrices (k, 2 nao, 2 nao) of the rotations that commute with the Hamiltonian."""
     overlap = basis.overlap
     candidates = [spin_free(rotation) for rotation in _rotations(model.hcore[0], basis)]
-    if with_spin:
-        candidates += [pauli_sum(unit[:, None, None] * overlap / 2) for unit in np.eye(4)[1:]]
-    matrices = np.array(candidates, dtype=complex).reshape(-1, 2 * len(overlap), 2 * len(overlap))
-    if not model.spin_orbit or not candidates:
+    # The collinear functional of n and m_z is the same only after a turn about z.
+    axes = np.eye(4)[1:] if model.multicollinear else np.eye(4)[3:]
+    candidates += [pauli_sum(axis[:, None, None] * overlap / 2) for axis in axes]
+    matrices = np.array(candidates, dtype=complex)
+    if not model.spin_orbit:
         return matrices
     coupling = pauli_sum(model.hcore * np.array([0, 1, 1, 1])[:, None, None])
     frame = spin_free(_orthonormal_frame(overlap))

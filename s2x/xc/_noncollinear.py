@@ -95,6 +95,21 @@ def noncollinear_kernel(
     return _assemble(*by_rule(integrate, choice, [len(s.weights) for s in spheres], n, m))
 
 
+def z_only_potential(functional: Derivatives, density: Array) -> tuple[Array, Array]:
+    """As `noncollinear_potential`, for the collinear functional of n and m_z."""
+    xp = namespace(density)
+    d = spin_derivatives(functional, density[0, ...], density[3, ...])
+    return d.e, xp.stack([d.n, xp.zeros_like(d.n), xp.zeros_like(d.n), d.s])
+
+
+def z_only_kernel(functional: Derivatives, density: Array) -> Array:
+    """As `noncollinear_kernel`, for the collinear functional of n and m_z."""
+    xp = namespace(density)
+    d = spin_derivatives(functional, density[0, ...], density[3, ...])
+    zero = xp.zeros_like(d.nn)
+    return _assemble(d.nn[None, ...], xp.stack([zero, zero, d.ns]), xp.stack([zero] * 8 + [d.ss]))
+
+
 def _project(n: Array, m: Array, sphere: Sphere) -> tuple[Array, Array]:
     """n and m·u for every point and direction, (variable, point × direction)."""
     backend = Backend.of(n)

@@ -1,0 +1,191 @@
+"""The space of excitations, in sectors that the Casida operator does not couple.
+
+A vector is (X, Y) and stands for the density δD = Σ X_ia |a⟩⟨i| + Y_ia |i⟩⟨a|. The terms of
+the operator work on `amplitudes`: X and Y*, which enter the equations alike.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from s2x.ref._mean_field import MeanField, Orbitals
+from s2x.xp._backend import Array, Host, namespace
+from s2x.xp._linalg import conj, dagger, is_complex, total, transpose
+
+Kernel = Literal["noncollinear", "conserving", "singlet", "triplet", "flip", "none"]
+
+
+class Leg(NamedTuple):
+    """A block of X, or of Y if `backward`. It feeds the spin block `slot` of δD."""
+
+    holes: Orbitals
+    particles: Orbitals
+    backward: bool = False
+    slot: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.holes), len(self.particles)
+
+
+class Image(NamedTuple):
+    """How a sector's vector becomes a state: a sum of weighted copies on other legs."""
+
+    delta_ms: int | None
+    copies: tuple[tuple[float, tuple[Leg, ...]], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Sector:
+    """A diagonal block of the Casida operator.
+
+    Attributes:
+        charge: The electrons' charge that a unit amplitude moves.
+        paired: Whether (Y*, X*) lies in the sector whenever (X, Y) does.
+        images: Several if one solve gives several states, as for a closed shell's triplet.
+    """
+
+    name: str
+    legs: tuple[Leg, ...]
+    kernel: Kernel
+    charge: float
+    paired: bool
+    images: tuple[Image, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(leg.shape) for leg in self.legs)
+
+    @property
+    def excitations(self) -> int:
+        return sum(math.prod(leg.shape) for leg in self.legs if not leg.backward)
+
+    @property
+    def slots(self) -> list[int]:
+        return sorted({leg.slot for leg in self.legs})
+
+    @property
+    def is_complex(self) -> bool:
+        return is_complex(self.legs[0].holes.rows)
+
+    def partner(self, leg: Leg) -> int | None:
+        """The leg of the other direction in the same spin block."""
+        matches = (
+            index
+            for index, other in enumerate(self.legs)
+            if other.slot == leg.slot and other.backward != leg.backward
+        )
+        return next(matches, None)
+
+    def amplitudes(self, vectors: Array) -> list[Array]:
+        """Rows (X, Y) as X or Y* on each leg, (n, holes, particles)."""
+        xp = namespace(vectors)
+        blocks, start = [], 0
+        for leg in self.legs:
+            stop = start + math.prod(leg.shape)
+            block = xp.reshape(vectors[:, start:stop], (vectors.shape[0], *leg.shape))
+            blocks.append(conj(block) if leg.backward else block)
+            start = stop
+        return blocks
+
+    def vectors(self, amplitudes: Sequence[Array]) -> Array:
+        """The inverse of `amplitudes`."""
+        xp = namespace(amplitudes[0])
+        blocks = [
+            xp.reshape(conj(block) if leg.backward else block, (-1, math.prod(leg.shape)))
+            for leg, block in zip(self.legs, amplitudes, strict=True)
+        ]
+        return xp.concat(blocks, axis=1)
+
+    def densities(self, amplitudes: Sequence[Array]) -> list[Array]:
+        """δD over basis functions, one stack for each slot."""
+
+        def density(leg: Leg, block: Array) -> Array:
+            forward = transpose(block @ leg.particles.rows) @ conj(leg.holes.rows)
+            return dagger(forward) if leg.backward else forward
+
+        pairs = list(zip(self.legs, amplitudes, strict=True))
+        return [total(density(*pair) for pair in pairs if pair[0].slot == s) for s in self.slots]
+
+    def project(self, potentials: Sequence[Array]) -> list[Array]:
+        """⟨a|V|i⟩ on each leg, with V† on a backward one, from the potential in each slot."""
+        blocks = []
+        for leg in self.legs:
+            potential = potentials[self.slots.index(leg.slot)]
+            acting = conj(potential) if leg.backward else transpose(potential)
+            blocks.append(leg.holes.rows @ acting @ dagger(leg.particles.rows))
+        return blocks
+
+    def expand(self, vectors: Host, image: Image) -> tuple[Host, Host]:
+        """X and Y over the reference's spinors, (n, nocc, nvir)."""
+        parts: dict[bool, list[Host]] = {False: [], True: []}
+        for weight, legs in image.copies:
+            for leg, block in zip(legs, self.amplitudes(vectors), strict=True):
+                moved = leg.holes.in_reference.conj() @ block @ leg.particles.in_reference.T
+                parts[leg.backward].append(weight * moved)
+        x = total(parts[False])
+        return x, total(parts[True]).conj() if parts[True] else np.zeros_like(x)
+
+    def restrict(self, x: Host, y: Host) -> Host:
+        """The adjoint of `expand`, for the first image."""
+
+        def block(leg: Leg) -> Host:
+            amplitude = y.conj() if leg.backward else x
+            return leg.holes.in_reference.T @ amplitude @ leg.particles.in_reference.conj()  # type: ignore[no-any-return]
+
+        copies = self.images[0].copies
+        return total(w * self.vectors([block(leg) for leg in legs]) for w, legs in copies)  # type: ignore[no-any-return]
+
+
+def sectors(field: MeanField, choice: str, *, tda: bool) -> list[Sector]:
+    """The sectors that make up the user's choice, those with the lowest roots first."""
+
+    def legs(*blocks: tuple[int, int]) -> tuple[Leg, ...]:
+        """Legs for blocks (hole channel, particle channel) of X, and for their Y."""
+        forward = [Leg(field.occupied[i], field.virtual[a], False, i * (i == a)) for i, a in blocks]
+        backward = [Leg(field.occupied[a], field.virtual[i], True, i * (i == a)) for i, a in blocks]
+        return tuple(leg for leg in forward + ([] if tda else backward) if all(leg.shape))
+
+    def image(delta_ms: int | None, *blocks: tuple[int, int]) -> Image:
+        return Image(delta_ms, ((1.0, legs(*blocks)),))
+
+    def sector(name: str, kernel: Kernel, charge: float, *images: Image) -> Sector:
+        own = images[0].copies[0][1] if images else ()
+        paired = not tda and (field.setup.closed_shell or not images[0].delta_ms)
+        if kernel == "flip" and not field.setup.model.multicollinear:
+            kernel = "none"
+        return Sector(name, own, kernel, charge, paired, images)
+
+    def coupled(sign: int) -> Image:
+        return Image(0, ((0.5**0.5, legs((0, 0))), (sign * 0.5**0.5, legs((1, 1)))))
+
+    if len(field.occupied) == 1:
+        found = [sector("all", "noncollinear", 1, image(None, (0, 0)))]
+        return [each for each in found if each.excitations]
+    down, up = image(-1, (0, 1)), image(1, (1, 0))
+    if not field.setup.closed_shell:
+        found = [
+            sector("flip-down", "flip", 0, down),
+            sector("conserving", "conserving", 1, image(0, (0, 0), (1, 1))),
+            sector("flip-up", "flip", 0, up),
+        ]
+    elif field.setup.model.multicollinear:
+        found = [
+            sector("triplet", "triplet", 0, coupled(-1), down, up),
+            sector("singlet", "singlet", 2, coupled(1)),
+        ]
+    else:
+        found = [
+            sector("triplet", "triplet", 0, coupled(-1)),
+            sector("singlet", "singlet", 2, coupled(1)),
+            sector("spin-flip", "flip", 0, down, up),
+        ]
+    wanted = {"conserving": [0], "flip-down": [-1], "flip-up": [1], "all": [-1, 0, 1]}[choice]
+    found = [
+        replace(each, images=tuple(i for i in each.images if i.delta_ms in wanted))
+        for each in found
+    ]
+    return [each for each in found if each.images and each.excitations]

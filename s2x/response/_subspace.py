@@ -1,0 +1,159 @@
+"""An orthonormal basis with its products, which keeps the pairing of (X, Y) with (Y*, X*).
+
+In a paired sector every basis vector is even or odd under that mirror (for complex vectors
+always even, since i times an odd vector is even). The operator keeps the parity, so one
+product of an even plus an odd vector serves both.
+"""
+
+import copy
+
+import numpy as np
+
+from s2x.response._casida import Casida, mirrored
+from s2x.xp._backend import Array, Host, to_host
+from s2x.xp._linalg import combine, orthonormal_rows, overlaps, real, real_stack, row_norms
+
+# A candidate's part outside the basis must be well above round-off, and
+_OUTSIDE = 1e-12
+# its part outside the other candidates must be above this.
+_INDEPENDENT = 1e-4
+
+
+class Subspace:
+    """Rows `basis` and `products` stay on the device; only their small matrices cross."""
+
+    def __init__(self, operator: Casida) -> None:
+        self.operator = operator
+        self.basis = operator.backend.zeros((0, operator.sector.size), operator.dtype)
+        self.products = self.basis
+        self.hamiltonian: Host = np.zeros((0, 0))
+        self.metric: Host = np.zeros((0, 0))
+        self.fixed = 0
+        self._parities: Host = np.zeros(0)
+        self._exact: Subspace | None = None
+        self._paired, self._complex = operator.sector.paired, operator.sector.is_complex
+
+    def __len__(self) -> int:
+        return len(self.hamiltonian)
+
+    def guided(self, guide: Casida) -> "Subspace":
+        """A copy that grows with the cheap operator, made exact wherever it meets this basis."""
+        inner = copy.copy(self)
+        inner.operator, inner._exact, inner.fixed = guide, copy.copy(self), len(self)
+        return inner
+
+    def apply(self, vectors: Array) -> Array:
+        """Products of vectors that are orthogonal to the basis."""
+        return self._corrected(vectors, self.operator.product(vectors))
+
+    def extend(self, candidates: Array) -> int:
+        """Add what is new in the candidates and their mirror images; say how many vectors."""
+        xp = self.operator.backend.xp
+        candidates = candidates if self._complex else real_stack(candidates)
+        candidates = self.outside(xp.astype(candidates, self.operator.dtype, copy=False))
+        if candidates.shape[0] == 0:
+            return 0
+        if self._paired:
+            vectors, products, parities = self._paired_products(candidates)
+        else:
+            vectors = self.orthonormal(candidates)
+            products, parities = self.operator.product(vectors), np.zeros(vectors.shape[0])
+        if not len(parities):
+            return 0
+        products = self._corrected(vectors, products)
+        self.basis = xp.concat([self.basis, vectors])
+        self.products = xp.concat([self.products, products])
+        self._parities = np.concatenate([self._parities, parities])
+        hamiltonian = to_host(overlaps(self.basis, products))
+        metric = to_host(overlaps(self.basis, vectors * self.operator.metric))
+        if not np.isfinite(hamiltonian).all():
+            raise FloatingPointError
+        if self._paired and self._complex:
+            hamiltonian, metric = hamiltonian.real, 1j * metric.imag
+        self.hamiltonian = _bordered(self.hamiltonian, hamiltonian)
+        self.metric = _bordered(self.metric, metric)
+        return len(parities)
+
+    def collapse(self, coefficients: Host) -> None:
+        """Keep the first `fixed` vectors, and what else the given rows need."""
+        free = coefficients[:, self.fixed :]
+        if not self._complex or self._paired:
+            free = np.concatenate([free.real, free.imag])
+        parts = [np.eye(len(self))[: self.fixed]]
+        parities = [self._parities[: self.fixed]]
+        for parity in np.unique(self._parities[self.fixed :]):
+            rows = orthonormal_rows(free * (self._parities[self.fixed :] == parity), 1e-13)
+            rows = rows * (self._parities[self.fixed :] == parity)
+            rows = orthonormal_rows(rows, 0.5) * (self._parities[self.fixed :] == parity)
+            parts.append(np.pad(rows, ((0, 0), (self.fixed, 0))))
+            parities.append(np.full(len(rows), parity))
+        kept = np.concatenate(parts)
+        self.basis, self.products = combine(kept, self.basis), combine(kept, self.products)
+        self.hamiltonian = kept.conj() @ self.hamiltonian @ kept.T
+        self.metric = kept.conj() @ self.metric @ kept.T
+        self._parities = np.concatenate(parities)
+
+    def outside(self, rows: Array) -> Array:
+        """The parts of rows that are orthogonal to the basis, at length 1."""
+        before = row_norms(rows)
+        rows = self._projected(rows)
+        after = row_norms(rows)
+        kept = after > _OUTSIDE * before
+        return combine(np.eye(len(after))[kept] / after[kept, None], rows)
+
+    def orthonormal(self, rows: Array, parity: int = 0) -> Array:
+        """Orthonormal rows outside the basis, from rows of about length 1."""
+        for floor in (_INDEPENDENT, 0.5):
+            if rows.shape[0] == 0:
+                break
+            rows = self._projected(rows)
+            rows = _part(rows, parity) if parity else rows
+            gram = overlaps(rows, rows)
+            weights, mixing = np.linalg.eigh(to_host(real(gram) if parity else gram))
+            kept = weights > floor**2
+            rows = combine((mixing[:, kept] / np.sqrt(weights[kept])).T, rows)
+        return rows
+
+    def _projected(self, rows: Array) -> Array:
+        if not len(self):
+            return rows
+        return rows - self.operator.backend.xp.matrix_transpose(overlaps(self.basis, rows)) @ self.basis
+
+    def _corrected(self, vectors: Array, products: Array) -> Array:
+        exact = self._exact
+        if exact is None or not len(exact):
+            return products
+        error = overlaps(exact.products, vectors) - overlaps(exact.basis, products)
+        return products + self.operator.backend.xp.matrix_transpose(error) @ exact.basis
+
+    def _paired_products(self, candidates: Array) -> tuple[Array, Array, Host]:
+        xp = self.operator.backend.xp
+        if self._complex:
+            both = self.orthonormal(xp.concat([candidates, 1j * candidates]), 1)
+            half = both.shape[0] // 2
+            even, odd = both[half:, :], 1j * both[:half, :]
+        else:
+            even, odd = self.orthonormal(candidates, 1), self.orthonormal(candidates, -1)
+        evens, odds = even.shape[0], odd.shape[0]
+        packed = self.operator.backend.zeros((max(evens, odds), even.shape[1]), even.dtype)
+        if not evens + odds:
+            return packed, packed, np.zeros(0)
+        packed[:evens, :] += even
+        packed[:odds, :] += odd
+        products = self.operator.product(packed)
+        phase = -1j if self._complex else 1
+        return (
+            xp.concat([even, phase * odd]),
+            xp.concat([_part(products[:evens, :], 1), phase * _part(products[:odds, :], -1)]),
+            np.repeat([1, 1 if self._complex else -1], [evens, odds]),
+        )
+
+
+def _part(rows: Array, parity: int) -> Array:
+    return 0.5 * (rows + mirrored(rows) if parity > 0 else rows - mirrored(rows))
+
+
+def _bordered(matrix: Host, columns: Host) -> Host:
+    """A Hermitian matrix with more columns, and the rows to match."""
+    side, corner = columns[: len(matrix)], columns[len(matrix) :]
+    return np.block([[matrix, side], [side.conj().T, 0.5 * (corner + corner.conj().T)]])
