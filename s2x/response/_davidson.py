@@ -39,7 +39,6 @@ _MAX_ROUNDS = 8
 class Limits:
     conv_tol: float
     max_cycle: int
-    memory: float
     callback: Callback | None
 
 
@@ -85,9 +84,11 @@ class Davidson:
         null: NullSpace | None,
         target: Target,
         limits: Limits,
+        memory: float,
     ) -> None:
         self._operator, self._null, self._target, self._limits = operator, null, target, limits
         self._sector, self._backend = operator.sector, operator.backend
+        self._capacity = int(memory / _vector_bytes(self._sector))
         self._guide = make_guide()
         self._diagonal = self._guide.diagonal()
         self._random = np.random.default_rng(_SEED)
@@ -179,11 +180,11 @@ class Davidson:
 
     def _max_size(self, space: Subspace, ritz: _Ritz) -> int:
         fast = space.fixed + max(160, 10 * (1 + self._sector.paired) * len(ritz.slack))
-        return min(fast, int(self._limits.memory / _vector_bytes(self._sector)))
+        return min(fast, self._capacity)
 
     def _classify(self, space: Subspace, spare: int) -> Roots:
         """Every followed root, and as many spare states as leave the subspace room to grow."""
-        room = self._limits.memory / _vector_bytes(self._sector) - space.fixed
+        room = self._capacity - space.fixed
         spare = max(_SPARE, min(spare, int(room / 6) - self._target.count))
         return self._follow(self._spectrum(space, spare))[0]
 

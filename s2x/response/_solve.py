@@ -1,14 +1,14 @@
 """Solve the sectors one after the other, and gather their roots over the reference's spinors."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from s2x._report import warn
 from s2x.errors import AccuracyWarning, InputError
-from s2x.ref._mean_field import MeanField
+from s2x.ref._mean_field import MeanField, Orbitals, Setup
 from s2x.response._casida import build_operators
 from s2x.response._davidson import Davidson, Limits, davidson_bytes
 from s2x.response._dense import dense_bytes, solve_dense
@@ -16,10 +16,12 @@ from s2x.response._space import Sector, sectors
 from s2x.response._spectrum import Solution, Target
 from s2x.response._zero_modes import Kind, NullSpace, keeps_zero_modes, null_space
 from s2x.xp._backend import Host
-from s2x.xp._memory import Budget
+from s2x.xp._memory import Budget, Memory
 
 # Hartree; a zero mode that is further off shows an error worth telling
 _GOOD_ZERO_MODE = 1e-4
+# Matrices over all spinors that are alive at once, in the set-up or in an analysis
+_MATRICES = 16
 
 
 class Root(NamedTuple):
@@ -44,21 +46,62 @@ class Response:
     products: int = 0
 
 
-def needs_dense(solver: str, size: int, count: int) -> bool:
-    """For "auto": whether the whole matrix takes no more products than an iteration."""
-    return solver == "dense" or (solver == "auto" and size <= max(60, 6 * count))
+@dataclass(frozen=True)
+class Request:
+    """The user's options for the solve."""
+
+    tda: bool
+    sector: str
+    solver: str
+    nstates: int
+    tie: float
+    limits: Limits
+
+    def count(self, sector: Sector) -> int:
+        return min(math.ceil(self.nstates / len(sector.images)), sector.excitations)
+
+    def is_dense(self, sector: Sector, memory: Memory) -> bool:
+        if self.solver != "auto":
+            return self.solver == "dense"
+        # Up to here the whole matrix takes no more products than an iteration.
+        small = sector.excitations <= max(60, 6 * self.count(sector))
+        return small and dense_bytes(sector) <= memory.solve
 
 
-def solve(
-    mean_field: MeanField, choice: str, solver: str, target: Target, limits: Limits, *, tda: bool
-) -> Response:
+def check_feasible(setup: Setup, request: Request, memory: Memory) -> None:
+    """Refuse, before any long work, a job that has no states or cannot fit."""
+    if request.sector != "all" and (
+        len(setup.channels) == 1 or setup.reference._kind == "generalised"
+    ):
+        raise InputError(
+            f"sector={request.sector!r} needs a collinear reference, and this one is generalised; "
+            'use sector="all", or an unrestricted reference'
+        )
+    # Sizes need no Fock matrix, so any orbitals will do.
+    occupied, virtual = (
+        [Orbitals(rows, np.zeros(len(rows)), rows) for rows in side]
+        for side in zip(*(channel.groups[1:3] for channel in setup.channels), strict=True)
+    )
+    planned = sectors(setup, occupied, virtual, request.sector, tda=request.tda)
+    memory.require(_MATRICES * setup.reference._mo_coeff.size * 16, "a molecule of this size")
+    for sector in planned:
+        what = f"a space of {sector.excitations} excitations"
+        if request.is_dense(sector, memory):
+            memory.require(dense_bytes(sector), f'solver="dense" on {what}', ', or use "davidson"')
+        else:
+            least = davidson_bytes(sector, request.count(sector))
+            memory.require(least, f"finding these states in {what}", ", or ask for fewer")
+
+
+def solve(mean_field: MeanField, request: Request) -> Response:
     response = Response()
-    for sector in sectors(mean_field, choice, tda=tda):
-        energies = np.sort([root.e for root in response.roots])
-        count = min(math.ceil(target.count / len(sector.images)), sector.excitations)
-        own = Target(count, target.cut(energies), target.tie)
+    orbitals = mean_field.occupied, mean_field.virtual
+    for sector in sectors(mean_field.setup, *orbitals, request.sector, tda=request.tda):
+        found = np.sort([root.e for root in response.roots])
+        ceiling = Target(request.nstates, math.inf, request.tie).cut(found)
+        target = Target(request.count(sector), ceiling, request.tie)
         try:
-            solution, products = _solve_sector(mean_field, sector, solver, own, limits, tda=tda)
+            solution, products = _solve_sector(mean_field, sector, request, target)
         except FloatingPointError as error:
             raise InputError(
                 f"the kernel of {mean_field.setup.model.xc} is NaN or infinite on this density; "
@@ -70,17 +113,16 @@ def solve(
 
 
 def _solve_sector(
-    mean_field: MeanField, sector: Sector, solver: str, target: Target, limits: Limits, *, tda: bool
+    mean_field: MeanField, sector: Sector, request: Request, target: Target
 ) -> tuple[Solution, int]:
     memory = mean_field.memory
-    dense = needs_dense(solver, sector.excitations, target.count)
-    dense = dense and (solver == "dense" or dense_bytes(sector) <= memory.solve)
+    dense = request.is_dense(sector, memory)
     least = dense_bytes(sector) if dense else davidson_bytes(sector, target.count)
     for_solver = least if dense else max(least, min(3 * least, memory.solve / 2))
     operator, make_guide = build_operators(mean_field, sector, Budget(memory.solve - for_solver))
     null = None
     if keeps_zero_modes(mean_field, sector):
-        if not tda:
+        if not request.tda:
             null = null_space(mean_field, operator)
             _warn_of_error(null, sector)
         elif sector.kernel == "flip" and not all(map(len, mean_field.occupied)):
@@ -89,8 +131,7 @@ def _solve_sector(
     if dense:
         solution = solve_dense(operator, null, target)
     else:
-        limits = replace(limits, memory=for_solver)
-        solution = Davidson(operator, make_guide, null, target, limits).solve()
+        solution = Davidson(operator, make_guide, null, target, request.limits, for_solver).solve()
     return solution, operator.products
 
 

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from s2x.ref._mean_field import MeanField, Orbitals
+from s2x.ref._mean_field import Orbitals, Setup
 from s2x.xp._backend import Array, Host, namespace
 from s2x.xp._linalg import conj, dagger, is_complex, total, transpose
 
@@ -140,13 +140,15 @@ class Sector:
         return total(w * self.vectors([block(leg) for leg in legs]) for w, legs in copies)  # type: ignore[no-any-return]
 
 
-def sectors(field: MeanField, choice: str, *, tda: bool) -> list[Sector]:
+def sectors(
+    setup: Setup, occupied: list[Orbitals], virtual: list[Orbitals], choice: str, *, tda: bool
+) -> list[Sector]:
     """The sectors that make up the user's choice, those with the lowest roots first."""
 
     def legs(*blocks: tuple[int, int]) -> tuple[Leg, ...]:
         """Legs for blocks (hole channel, particle channel) of X, and for their Y."""
-        forward = [Leg(field.occupied[i], field.virtual[a], False, i * (i == a)) for i, a in blocks]
-        backward = [Leg(field.occupied[a], field.virtual[i], True, i * (i == a)) for i, a in blocks]
+        forward = [Leg(occupied[i], virtual[a], False, i * (i == a)) for i, a in blocks]
+        backward = [Leg(occupied[a], virtual[i], True, i * (i == a)) for i, a in blocks]
         return tuple(leg for leg in forward + ([] if tda else backward) if all(leg.shape))
 
     def image(delta_ms: int | None, *blocks: tuple[int, int]) -> Image:
@@ -154,25 +156,25 @@ def sectors(field: MeanField, choice: str, *, tda: bool) -> list[Sector]:
 
     def sector(name: str, kernel: Kernel, charge: float, *images: Image) -> Sector:
         own = images[0].copies[0][1] if images else ()
-        paired = not tda and (field.setup.closed_shell or not images[0].delta_ms)
-        if kernel == "flip" and not field.setup.model.multicollinear:
+        paired = not tda and (setup.closed_shell or not images[0].delta_ms)
+        if kernel == "flip" and not setup.model.multicollinear:
             kernel = "none"
         return Sector(name, own, kernel, charge, paired, images)
 
     def coupled(sign: int) -> Image:
         return Image(0, ((0.5**0.5, legs((0, 0))), (sign * 0.5**0.5, legs((1, 1)))))
 
-    if len(field.occupied) == 1:
+    if len(occupied) == 1:
         found = [sector("all", "noncollinear", 1, image(None, (0, 0)))]
         return [each for each in found if each.excitations]
     down, up = image(-1, (0, 1)), image(1, (1, 0))
-    if not field.setup.closed_shell:
+    if not setup.closed_shell:
         found = [
             sector("flip-down", "flip", 0, down),
             sector("conserving", "conserving", 1, image(0, (0, 0), (1, 1))),
             sector("flip-up", "flip", 0, up),
         ]
-    elif field.setup.model.multicollinear:
+    elif setup.model.multicollinear:
         found = [
             sector("triplet", "triplet", 0, coupled(-1), down, up),
             sector("singlet", "singlet", 2, coupled(1)),

@@ -1,6 +1,7 @@
 """Turn the user's `backend` and `device` into a `Backend`, or say why not."""
 
 import importlib
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,9 @@ import array_api_compat.numpy
 
 from s2x.errors import InputError
 from s2x.xp._backend import Backend, namespace
+from s2x.xp._memory import MEGABYTE, Memory
 
+_GPU_SHARE = 0.8  # of the free memory; gpu4pyscf and the allocator need the rest
 _OR_CPU = 'or use backend="numpy"'
 
 
@@ -51,10 +54,13 @@ def on_device(backend: Backend) -> Iterator[None]:
         yield
 
 
-def free_gpu_bytes() -> int:
-    """Free memory of the current GPU, with what CuPy's pool holds unused."""
+def memory_for(backend: Backend, megabytes: float | None, default: float) -> Memory:
+    """The user's limit or the SCF's `default`. On the current GPU, its free memory rules."""
+    if not backend.is_gpu:
+        return Memory(MEGABYTE * (megabytes or default), backend)
     cupy = importlib.import_module("cupy")
-    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+    free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    return Memory(min(_GPU_SHARE * free, MEGABYTE * (megabytes or math.inf)), backend)
 
 
 def _cupy_backend(device: Any) -> Backend:

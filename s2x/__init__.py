@@ -1,0 +1,38 @@
+"""Excited states with ⟨S²⟩ for any spin reference, by two-component TDDFT."""
+
+from importlib import metadata as _metadata
+
+from s2x import ref, spin
+from s2x._orbitals import OrbitalPair, TransitionOrbitals
+from s2x._report import Progress
+from s2x._states import States, ZeroMode
+from s2x._workflow import spin_square, tda, tddft
+from s2x.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    InstabilityWarning,
+    S2xWarning,
+)
+
+__version__ = _metadata.version("s2x")
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "InputError",
+    "InstabilityWarning",
+    "OrbitalPair",
+    "Progress",
+    "S2xWarning",
+    "States",
+    "TransitionOrbitals",
+    "ZeroMode",
+    "ref",
+    "spin",
+    "spin_square",
+    "tda",
+    "tddft",
+]

@@ -1,0 +1,9 @@
+"""Conversions from atomic units."""
+
+from scipy.constants import fine_structure, physical_constants
+
+EV = physical_constants["Hartree energy in eV"][0]
+WAVENUMBER = physical_constants["hartree-inverse meter relationship"][0] / 100  # cm⁻¹
+KELVIN = physical_constants["hartree-kelvin relationship"][0]
+SECOND = physical_constants["atomic unit of time"][0]
+LIGHT_SPEED = 1 / fine_structure

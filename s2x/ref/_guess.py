@@ -1,0 +1,62 @@
+"""Starting density matrices for two-component SCF."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import dft, scf
+
+from s2x.errors import InputError
+from s2x.xp._backend import Host, to_host
+from s2x.xp._pauli import pauli_sum, spin_free
+
+
+def spin_directions(spins: Any, atoms: int) -> Host:
+    """Unit vectors; a zero vector stays, and leaves its atom without spin."""
+    try:
+        vectors = np.array(spins, dtype=float)
+    except (TypeError, ValueError):
+        vectors = np.zeros(0)
+    if vectors.shape != (atoms, 3) or not np.isfinite(vectors).all():
+        raise InputError(f"spins must be {atoms} rows of three finite numbers, one for each atom")
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return np.asarray(vectors / np.where(lengths > 0, lengths, 1))
+
+
+def from_directions(mol: Any, directions: Host) -> Host:
+    """Atomic densities, each with its open shells polarised in the given direction."""
+    charge, overlap = np.asarray(scf.hf.init_guess_by_minao(mol)), mol.intor("int1e_ovlp")
+    parts = np.zeros((4, *charge.shape))
+    parts[0] = charge
+    for direction, (_, _, first, last) in zip(directions, mol.aoslice_by_atom(), strict=True):
+        own = slice(first, last)
+        if first < last:
+            projected = overlap[own, own] @ charge[own, own] @ overlap[own, own]
+            occupations, orbitals = scipy.linalg.eigh(projected, overlap[own, own])
+            unpaired = np.clip(np.minimum(occupations, 2 - occupations), 0, 1)
+            parts[1:, own, own] = direction[:, None, None] * ((orbitals * unpaired) @ orbitals.T)
+    return np.asarray(pauli_sum(parts) / 2)
+
+
+def from_total_spin(mol: Any, xc: str, *, relativistic: bool) -> Host:
+    """A closed shell, or a rough collinear state with the molecule's spin along z."""
+    if mol.spin == 0:
+        return np.asarray(spin_free(np.asarray(scf.hf.init_guess_by_minao(mol)) / 2))
+    mf = dft.uks.UKS(mol, xc=xc)
+    mf.grids.level, mf.nlc, mf.disp = 1, False, False
+    mf = mf.sfx2c1e() if relativistic else mf
+    mf.run(conv_tol=1e-6, max_cycle=30, chkfile=None)
+    return np.asarray(scipy.linalg.block_diag(*mf.make_rdm1()))
+
+
+def from_density(dm0: Any, nao: int) -> Host:
+    """A restricted, unrestricted or two-component density matrix, in the last form."""
+    dm = np.array([to_host(part) for part in dm0]) if np.ndim(dm0) else np.zeros(0)
+    forms = {(nao, nao): lambda: spin_free(dm / 2), (2 * nao, 2 * nao): lambda: dm}
+    forms[2, nao, nao] = lambda: scipy.linalg.block_diag(*dm)  # type: ignore[index]
+    if dm.shape not in forms or dm.dtype.kind not in "fci" or not np.isfinite(dm).all():
+        raise InputError(
+            f"dm0 must be a finite density matrix of the shape ({2 * nao}, {2 * nao}), "
+            f"(2, {nao}, {nao}) or ({nao}, {nao}), not {dm.shape}"
+        )
+    return np.asarray(forms[dm.shape]())  # type: ignore[index]

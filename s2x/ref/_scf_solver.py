@@ -1,0 +1,150 @@
+"""Converge a determinant of spinors: DIIS first, then direct minimisation if that fails.
+
+Matrices are over orthonormal basis functions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from s2x.xp._backend import Array, namespace, to_host
+from s2x.xp._linalg import conj, dagger, real, total
+
+FockBuilder = Callable[[Array], tuple[float, Array]]
+
+_DIIS_SPACE = 12
+_DIIS_PATIENCE = 8  # cycles without halving the gradient
+_HISTORY = 30
+_LONGEST_STEP = 0.4  # radians
+_SMALLEST_GAP = 0.05  # Hartree; keeps the preconditioner positive
+_ENERGY_NOISE = 1e-13  # relative
+
+
+class Point(NamedTuple):
+    """Orbitals, occupied first, with their energy, Fock matrix and gradient [F, P]."""
+
+    orbitals: Array
+    energy: float
+    fock: Array
+    gradient: Array
+    norm: float
+
+
+@dataclass
+class Minimiser:
+    """
+    Attributes:
+        symmetries: Hermitian generators of rotations that cost nothing but for quadrature
+            error. Their torque is left out of the gradient, as nothing would converge it.
+        on_cycle: Gets each gradient norm, and raises to stop.
+    """
+
+    nocc: int
+    symmetries: list[Array]
+    on_cycle: Callable[[float], None]
+
+    def point(self, build: FockBuilder, orbitals: Array) -> Point:
+        occupied = orbitals[:, : self.nocc]
+        density = occupied @ dagger(occupied)
+        energy, fock = build(density)
+        gradient = _commutator(fock, density)
+        if self.symmetries:
+            turns = [1j * _commutator(_commutator(s, density), density) for s in self.symmetries]
+            gram = np.array([[_dot(a, b) for b in turns] for a in turns])
+            values, axes = np.linalg.eigh(gram)
+            axes = axes[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
+            torque = axes @ (axes.T @ [_dot(turn, gradient) for turn in turns])
+            gradient = gradient - total(float(t) * a for t, a in zip(torque, turns, strict=True))
+        norm = (_dot(gradient, gradient) / 2) ** 0.5
+        self.on_cycle(norm)
+        return Point(orbitals, energy, fock, gradient, norm)
+
+    def converge(self, build: FockBuilder, start: Point, tolerance: float) -> Point:
+        point = self._diis(build, start, tolerance)
+        return point if point.norm < tolerance else self._lbfgs(build, point, tolerance)
+
+    def canonical(self, point: Point) -> tuple[Array, Array]:
+        """Orbital energies and orbitals, with no mixing of occupied and virtual ones."""
+        xp = namespace(point.fock)
+        energies, orbitals = [], []
+        for block in (point.orbitals[:, : self.nocc], point.orbitals[:, self.nocc :]):
+            values, rotation = xp.linalg.eigh(dagger(block) @ point.fock @ block)
+            energies.append(values)
+            orbitals.append(block @ rotation)
+        return xp.concat(energies), xp.concat(orbitals, axis=1)
+
+    def _diis(self, build: FockBuilder, point: Point, tolerance: float) -> Point:
+        """The converged point, or else the lowest one."""
+        xp = namespace(point.fock)
+        history, lowest, record, waited = [point], point, point.norm, 0
+        while point.norm >= tolerance:
+            if waited >= _DIIS_PATIENCE:
+                return point if point.energy < lowest.energy + 1e-9 else lowest
+            errors = xp.stack([xp.reshape(p.gradient / p.norm, (-1,)) for p in history])
+            scale = np.array([1 / p.norm for p in history])
+            gram = to_host(real(errors @ dagger(errors))) + 1e-12 * np.eye(len(scale))
+            weights = scale * np.linalg.solve(gram, scale)
+            weights /= weights.sum()
+            fock = total(float(w) * p.fock for w, p in zip(weights, history, strict=True))
+            point = self.point(build, xp.linalg.eigh(fock)[1])
+            history = [*history[1 - _DIIS_SPACE :], point]
+            lowest = min(lowest, point, key=lambda p: p.energy)
+            record, waited = (point.norm, 0) if point.norm < record / 2 else (record, waited + 1)
+        # DIIS is drawn to saddles too; a lower point on the way shows that this is one.
+        return point if point.energy < lowest.energy + 1e-6 else lowest
+
+    def _lbfgs(self, build: FockBuilder, point: Point, tolerance: float) -> Point:
+        """Stops early only if no step lowers the energy or the gradient any more."""
+        history: list[tuple[Array, Array]] = []
+        while point.norm >= tolerance:
+            step = -self._inverse_hessian(point, history)
+            step = step * min(1.0, _LONGEST_STEP / _dot(step, step) ** 0.5)
+            for _ in range(5):
+                trial = self.point(build, _exponential(step) @ point.orbitals)
+                if trial.energy <= point.energy + _ENERGY_NOISE * abs(point.energy) + 1e-12:
+                    break
+                step = step / 4
+            else:
+                if not history:
+                    return point
+                history = []
+                continue
+            # The history turns with the orbitals, which keeps it a rotation between the spaces.
+            turn = _exponential(step)
+            history.append((step, dagger(turn) @ trial.gradient @ turn - point.gradient))
+            history = [
+                (turn @ s @ dagger(turn), turn @ y @ dagger(turn))
+                for s, y in history[-_HISTORY:]
+                if _dot(s, y) > 0
+            ]
+            point = trial
+        return point
+
+    def _inverse_hessian(self, point: Point, history: list[tuple[Array, Array]]) -> Array:
+        xp = namespace(point.fock)
+        vector, shares = point.gradient, []
+        for s, y in reversed(history):
+            shares.append(_dot(s, vector) / _dot(s, y))
+            vector = vector - shares[-1] * y
+        energies, orbitals = self.canonical(point)
+        gaps = xp.clip(xp.abs(energies[:, None] - energies), min=_SMALLEST_GAP)
+        vector = orbitals @ (dagger(orbitals) @ vector @ orbitals / gaps) @ dagger(orbitals)
+        for (s, y), share in zip(history, reversed(shares), strict=True):
+            vector = vector + (share - _dot(y, vector) / _dot(s, y)) * s
+        return vector
+
+
+def _commutator(a: Array, b: Array) -> Array:
+    return a @ b - b @ a
+
+
+def _dot(a: Array, b: Array) -> float:
+    return float(real(namespace(a).sum(conj(a) * b)))
+
+
+def _exponential(antihermitian: Array) -> Array:
+    xp = namespace(antihermitian)
+    angles, axes = xp.linalg.eigh(1j * antihermitian)
+    return (axes * xp.exp(-1j * xp.astype(angles, xp.complex128))) @ dagger(axes)

@@ -1,0 +1,112 @@
+"""The double commutator of the square of a vector of one-body operators, at cubic cost."""
+
+from typing import Any
+
+from s2x.errors import InputError
+from s2x.xp._backend import Array, namespace
+from s2x.xp._linalg import as_complex, conj, real, transpose
+
+CONVENTIONS = ("commutator", "amplitude", "bilinear")
+
+
+class Square:
+    """O² for O = (o_x, o_y, o_z) over spinors: S², L² or J².
+
+    Args:
+        one_body: The matrix of Σ o_u² for one electron. Spin's is a constant, and may be left out.
+    """
+
+    def __init__(self, components: Array, nocc: int, one_body: Array | None = None) -> None:
+        xp = self._xp = namespace(components)
+        self._components = xp.unstack(as_complex(components))
+        self._o, self._v = o, v = slice(None, nocc), slice(nocc, None)
+        fock = 0 if one_body is None else as_complex(one_body)
+        self.reference = 0.75 * nocc if one_body is None else float(real(xp.linalg.trace(fock[o, o])))  # type: ignore[index]
+        for part in self._components:
+            total = xp.linalg.trace(part[o, o])
+            fock = fock + 2 * (total * part - part[:, o] @ part[o, :])
+            self.reference += float(real(total * total - xp.sum(part[o, o] * conj(part[o, o]))))
+        self._fock: Any = fock
+
+    def matrix(self, x: Array, y: Array) -> Array:
+        """v†M v' between the states (X, Y), each (n, nocc, nvir)."""
+        upper, lower = self._half_product(x, y), conj(self._half_product(conj(y), conj(x)))
+        return _overlaps(x, upper) + _overlaps(y, lower)
+
+    def change(self, x: Array, y: Array, convention: str) -> Array:
+        """Δ⟨O²⟩ of each state."""
+        check_convention(convention)
+        xp = self._xp
+        x, z = as_complex(x), conj(as_complex(y))
+
+        def dot(a: Array, b: Array) -> Array:
+            return real(xp.sum(conj(a) * b, axis=(1, 2)))
+
+        if convention == "amplitude":
+            return dot(x, self._half_product(x, None)) / dot(x, x)
+        if convention == "bilinear":
+            value = dot(x, self._half_product(x, None)) - dot(z, self._half_product(z, None))
+        else:
+            value = dot(x, self._half_product(x, conj(z))) + dot(z, self._half_product(z, conj(x)))
+        return value / (dot(x, x) - dot(z, z))
+
+    def _half_product(self, x: Array, y: Array | None) -> Array:
+        """A X + B Y."""
+        xp, o, v = self._xp, self._o, self._v
+        result = x @ transpose(self._fock[v, v]) - transpose(self._fock[o, o]) @ x
+        for part in self._components:
+            across = transpose(part[v, o])
+            moment = xp.sum(part[o, v] * x, axis=(1, 2), keepdims=True)
+            result = result - 2 * transpose(part[o, o]) @ x @ transpose(part[v, v])
+            if y is not None:
+                moment = moment + xp.sum(across * y, axis=(1, 2), keepdims=True)
+                result = result - 2 * (across @ transpose(y)) @ across
+            result = result + 2 * moment * across
+        return result
+
+
+def delta_s2(spin: Array, x: Array, y: Array | None = None, convention: str = "commutator") -> Array:
+    """Δ⟨S²⟩ of states with amplitudes (..., nocc, nvir), in any normalisation.
+
+    Y has PySCF's sign, and is left out for TDA.
+    """
+    xp = namespace(spin)
+    y = xp.zeros_like(x) if y is None else y
+    check_amplitudes(spin, x, y)
+    stacks = [xp.reshape(block, (-1, *x.shape[-2:])) for block in (x, y)]
+    return xp.reshape(Square(spin, x.shape[-2]).change(*stacks, convention), x.shape[:-2])
+
+
+def check_convention(convention: str) -> None:
+    if convention not in CONVENTIONS:
+        raise InputError(f"convention must be one of {', '.join(CONVENTIONS)}, not {convention!r}")
+
+
+def check_spin(spin: Array, nocc: int) -> None:
+    if spin.ndim != 3 or spin.shape[0] != 3 or not 0 <= nocc <= spin.shape[1] == spin.shape[2]:
+        raise InputError(
+            f"spin has the shape {spin.shape} and nocc is {nocc}; pass the result of "
+            "spin_matrices, and the number of occupied spinors"
+        )
+
+
+def check_amplitudes(spin: Array, x: Array, y: Array) -> None:
+    check_spin(spin, 0)
+    if x.ndim < 2 or sum(x.shape[-2:]) != spin.shape[1] or y.shape != x.shape:
+        raise InputError(
+            f"X {x.shape} and Y {y.shape} must both be (..., nocc, nvir), with nocc + nvir = "
+            f"{spin.shape[1]} spinors; give frozen orbitals zero amplitudes"
+        )
+    xp = namespace(x)
+    squares = [xp.sum(xp.abs(block) ** 2, axis=(-2, -1)) for block in (x, y)]
+    if not bool(xp.all(squares[0] - squares[1] > 1e-12 * squares[0])):
+        raise InputError(
+            "X†X − Y†Y is not positive, so this is no state; leave out zero modes without a "
+            "norm, unstable modes and de-excitations"
+        )
+
+
+def _overlaps(bras: Array, kets: Array) -> Array:
+    xp = namespace(bras)
+    flat = (bras.shape[0], -1)
+    return conj(xp.reshape(bras, flat)) @ transpose(xp.reshape(kets, flat))
