@@ -124,7 +124,7 @@ class Davidson:
             exact.extend(self._worth_a_product(inner, predicted))
             seeds = combine(predicted.roots.vectors, inner.basis)
             del inner
-            ritz = self._ritz(exact)
+            ritz = self._ritz(exact, spare=0)
             self._report(ritz, conv_tol)
             if self._out_of_cycles():
                 return ritz, seeds
@@ -211,8 +211,8 @@ class Davidson:
         slack[: len(groups[0].energies)] = groups[0].energies - cut
         return roots, cut, slack
 
-    def _ritz(self, space: Subspace) -> _Ritz:
-        spectrum = self._spectrum(space, _SPARE)
+    def _ritz(self, space: Subspace, spare: int = _SPARE) -> _Ritz:
+        spectrum = self._spectrum(space, spare)
         roots, cut, slack = self._follow(spectrum)
         residuals = self._residuals(space, roots)
         lengths = np.maximum(1, np.linalg.norm(roots.vectors, axis=1) / _LONGEST_VECTOR)
