@@ -81,7 +81,9 @@ def scf_row(name: str, options: argparse.Namespace) -> str:
 
 def main() -> None:
     names = [*WORKLOADS, SCF]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("workloads", nargs="*", help=", ".join(names))
     parser.add_argument("--alone", action="store_true", help="leave out the peer")
     parser.add_argument("--backend", choices=["numpy", "cupy"], default="numpy")

@@ -4,8 +4,10 @@ from importlib import metadata as _metadata
 
 from s2x import ref, spin
 from s2x._orbitals import OrbitalPair, TransitionOrbitals
+from s2x._plots import plot
 from s2x._report import Progress
 from s2x._states import States, ZeroMode
+from s2x._storage import load, save
 from s2x._workflow import spin_square, tda, tddft
 from s2x.errors import (
     AccuracyWarning,
@@ -30,7 +32,10 @@ __all__ = [
     "States",
     "TransitionOrbitals",
     "ZeroMode",
+    "load",
+    "plot",
     "ref",
+    "save",
     "spin",
     "spin_square",
     "tda",

@@ -15,9 +15,15 @@ def did_you_mean(word: Any, known: Iterable[str]) -> str:
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if isinstance(value, bool) or not isinstance(value, str | Integral | None) or value not in choices:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, str | Integral | None)
+        or value not in choices
+    ):
         hint = did_you_mean(value, (choice for choice in choices if isinstance(choice, str)))
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")
+        raise InputError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}"
+        )
 
 
 def check_count(name: str, value: Any) -> None:
@@ -31,7 +37,11 @@ def check_positive(name: str, value: Any) -> None:
 
 
 def check_index(name: str, value: Any, length: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not -length <= int(value) < length:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not -length <= int(value) < length
+    ):
         raise InputError(f"{name} must be an index from 0 to {length - 1}, not {value!r}")
 
 

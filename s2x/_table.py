@@ -31,14 +31,20 @@ def format_table(states: "States") -> str:
 
     strengths = available("oscillator strengths", states.oscillator_strength)
     weights = available("spin weights", lambda: states._weights)
-    transitions = available("transitions", lambda: [_leading(states, k) for k in range(len(states))])
+    transitions = available(
+        "transitions", lambda: [_leading(states, k) for k in range(len(states))]
+    )
     rows = [
         _ROW.format("#", "", "eV", "Hartree", "nm", "f", "<S^2>", "spin", "dMs", "transition"),
         "-" * _WIDTH,
-        _ROW.format("ref", *[""] * 5, _fixed(states.s2_ref, 4), _spin(weights and weights[0]), "", ""),
+        _ROW.format(
+            "ref", *[""] * 5, _fixed(states.s2_ref, 4), _spin(weights and weights[0]), "", ""
+        ),
     ]
     for k, (e, s2, delta_ms) in enumerate(zip(states.e, states.s2, states.delta_ms, strict=True)):
-        wavelength = 1e7 / (e * _units.WAVENUMBER) if e > 0 and not states.is_zero_mode[k] else np.inf
+        wavelength = (
+            1e7 / (e * _units.WAVENUMBER) if e > 0 and not states.is_zero_mode[k] else np.inf
+        )
         rows.append(
             _ROW.format(
                 k + 1,
@@ -53,6 +59,8 @@ def format_table(states: "States") -> str:
                 "" if transitions is None else transitions[k],
             )
         )
+    if states.reference._spin_orbit and len(states):
+        rows += available("lifetimes", lambda: _fine_structure(states)) or []
     lines = [*_wrapped(_heading(states)), "", *(row.rstrip() for row in rows)]
     notes = _notes(states) + notes
     return "\n".join(lines + ([""] + _wrapped(notes) if notes else []))
@@ -61,13 +69,24 @@ def format_table(states: "States") -> str:
 def _heading(states: "States") -> list[str]:
     reference, settings = states.reference, states.settings
     coupling = " with spin-orbit coupling" if reference._spin_orbit else ""
-    options = [f"sector {settings['sector']}", f"backend {states.backend}"]
+    options = [
+        f"{len(reference._mo_coeff) // 2} basis functions",
+        f"sector {settings['sector']}",
+        f"backend {states.backend}",
+    ]
     if settings["kernel"] == "collinear":
         options.append("collinear kernel")
     return [
-        f"{str(settings['method']).upper()}, {', '.join(options)}",
+        f"{reference._basis.formula}: {str(settings['method']).upper()}, {', '.join(options)}",
         f"Reference: {reference._kind} {reference._xc}{coupling}, E = {reference._e_tot:.8f} Hartree",
     ]
+
+
+def _fine_structure(states: "States") -> list[str]:
+    row = "{:>3} {:>20} {:>24}"
+    values = zip(states.splittings(range(len(states))), states.lifetimes(), strict=True)
+    rows = [row.format(k, f"{gap:.2f}", f"{time:.3g}") for k, (gap, time) in enumerate(values, 1)]
+    return ["", row.format("#", "cm^-1 above state 1", "radiative lifetime (s)"), *rows]
 
 
 def _notes(states: "States") -> list[str]:
@@ -92,7 +111,9 @@ def _notes(states: "States") -> list[str]:
 
 def _wrapped(paragraphs: list[str]) -> list[str]:
     printable = ("".join(c if " " <= c <= "~" else "?" for c in text) for text in paragraphs)
-    return [line for text in printable for line in textwrap.wrap(text, _WIDTH, subsequent_indent="   ")]
+    return [
+        line for text in printable for line in textwrap.wrap(text, _WIDTH, subsequent_indent="   ")
+    ]
 
 
 def _fixed(value: float, digits: int) -> str:
@@ -120,7 +141,9 @@ def _leading(states: "States", state: int) -> str:
     first = pairs[0]
     weight, spins = first.weight, ["", ""]
     if states.reference._kind == "restricted":
-        weight = sum(p.weight for p in pairs if (p.hole, p.particle) == (first.hole, first.particle))
+        weight = sum(
+            p.weight for p in pairs if (p.hole, p.particle) == (first.hole, first.particle)
+        )
     elif states.reference._kind != "generalised":
         spins = ["a" if spin > 0 else "b" for spin in (first.hole_spin, first.particle_spin)]
     return f"{first.hole + 1}{spins[0]}->{first.particle + 1}{spins[1]} {weight:.0%}"

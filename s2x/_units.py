@@ -6,4 +6,5 @@ EV = physical_constants["Hartree energy in eV"][0]
 WAVENUMBER = physical_constants["hartree-inverse meter relationship"][0] / 100  # cm⁻¹
 KELVIN = physical_constants["hartree-kelvin relationship"][0]
 SECOND = physical_constants["atomic unit of time"][0]
+ANGSTROM = physical_constants["Bohr radius"][0] * 1e10
 LIGHT_SPEED = 1 / fine_structure

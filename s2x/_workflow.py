@@ -17,9 +17,9 @@ from s2x.ref._model import on_gpu
 from s2x.response._davidson import Limits
 from s2x.response._solve import Request, Response, Root, check_feasible, solve
 from s2x.spin._square import Square, check_amplitudes, check_convention
-from s2x.xp._backend import Host
+from s2x.xp._backend import Backend, Host
 from s2x.xp._linalg import runs
-from s2x.xp._memory import MEGABYTE
+from s2x.xp._memory import MEGABYTE, Memory
 from s2x.xp._select import memory_for, on_device, select_backend
 
 SECTORS = ("all", "conserving", "flip-down", "flip-up")
@@ -110,23 +110,20 @@ def spin_square(td: Any, convention: str = "commutator") -> Host:
     return square.reference + analysis.change(square, x, y, convention)
 
 
-def check_options(options: dict[str, Any]) -> None:
+def prepare(
+    method: str, mf: Any, backend: Any, device: Any, callback: Callback | None, **options: Any
+) -> tuple[Setup, Request, Backend, Memory]:
+    """Make every check that needs no long work."""
     check_count("nstates", options["nstates"])
     check_choice("sector", options["sector"], SECTORS)
     check_choice("kernel", options["kernel"], KERNELS)
     check_choice("solver", options["solver"], SOLVERS)
     check_positive("conv_tol", options["conv_tol"])
+    if options["conv_tol"] > 0.01:
+        raise InputError("conv_tol above 0.01 leaves even the order of the states open; lower it")
     check_count("max_cycle", options["max_cycle"])
     if options["max_memory"] is not None:
         check_positive("max_memory", options["max_memory"])
-    if options["conv_tol"] > 0.01:
-        raise InputError("a conv_tol above 0.01 leaves even the order of the states open; lower it")
-
-
-def _run(
-    method: str, mf: Any, backend: Any, device: Any, callback: Callback | None, **options: Any
-) -> States:
-    check_options(options)
     check_callback(callback)
     setup = Setup.of(mf, options["frozen"], multicollinear=options["kernel"] == "multicollinear")
     default = "cupy" if on_gpu(mf) else "numpy"
@@ -141,7 +138,13 @@ def _run(
     )
     with on_device(chosen):
         memory = memory_for(chosen, options["max_memory"], mf.max_memory)
-        check_feasible(setup, request, memory)
+    check_feasible(setup, request, memory)
+    return setup, request, chosen, memory
+
+
+def _run(method: str, **options: Any) -> States:
+    setup, request, chosen, memory = prepare(method, **options)
+    with on_device(chosen):
         if setup.model.nonlocal_part is not None:
             warn(
                 "the VV10 term is in the Fock matrix but not in the kernel, as in PySCF",
@@ -228,7 +231,11 @@ def _ordered_by_spin(
 def _warn_of_outcome(states: States) -> None:
     if not (states.converged.all() and states.complete):
         unconverged = np.flatnonzero(~states.converged).tolist()
-        which = f"the states {unconverged} (counted from 0) are not converged, and " if unconverged else ""
+        which = (
+            f"the states {unconverged} (counted from 0) are not converged, and "
+            if unconverged
+            else ""
+        )
         warn(
             f"the solver stopped early: {which}lower states or unstable modes may be missing; "
             'raise max_cycle, or use solver="dense"',

@@ -1,5 +1,6 @@
 """A molecule's basis as plain arrays, and the one-electron integrals over it."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -93,6 +94,16 @@ class Basis:
         ]
         mol._built = True
         return mol
+
+    @property
+    def formula(self) -> str:
+        """In Hill's order, without ghost atoms."""
+        counts = Counter(gto.ELEMENTS[int(element)] for element in self.elements if element)
+        first = ("C", "H") if "C" in counts else ()
+        order = sorted(counts, key=lambda symbol: (symbol not in first, symbol))
+        return "".join(
+            f"{symbol}{counts[symbol] if counts[symbol] > 1 else ''}" for symbol in order
+        )
 
     @cached_property
     def overlap(self) -> Host:

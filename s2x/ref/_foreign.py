@@ -39,7 +39,10 @@ def read_states(td: Any) -> ForeignStates:
     for root, pair in enumerate(td.xy):
         for backward, part in enumerate(pair):
             for (hole, particle), block in _blocks(td, reference, part, bool(backward)):
-                rows, columns = (active & (spin == hole))[:nocc], (active & (spin == particle))[nocc:]
+                rows, columns = (
+                    (active & (spin == hole))[:nocc],
+                    (active & (spin == particle))[nocc:],
+                )
                 if block.shape != (rows.sum(), columns.sum()):
                     raise InputError(
                         f"the amplitudes {block.shape} do not suit the reference's "

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import dft
 
+from s2x._options import did_you_mean
 from s2x.errors import InputError
 from s2x.ref._reference import scf_kind
 from s2x.xp._backend import Host, to_host
@@ -14,6 +15,10 @@ from s2x.xp._pauli import pauli_traces
 
 _VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
 _SPIN_FREE = 1e-12
+_COMMON_FUNCTIONALS = (
+    *("hf", "svwn", "pbe", "blyp", "tpss", "scan", "r2scan", "b3lyp", "pbe0", "bhandhlyp"),
+    *("tpssh", "m06-2x", "cam-b3lyp", "wb97x", "hse06"),
+)
 
 
 class Points(NamedTuple):
@@ -109,9 +114,10 @@ def functional_variables(xc: str, library: Any = dft.libxc) -> int:
     try:
         variables = _VARIABLES[library.xc_type(xc)]
     except (KeyError, ValueError, RuntimeError, AttributeError, TypeError, IndexError) as error:
-        raise InputError(
-            f"PySCF does not know the functional {xc!r}; give a libxc name, a formula or 'hf'"
-        ) from error
+        known = [name.lower() for name in (*dft.libxc.XC_ALIAS, *dft.libxc.XC_CODES)]
+        hint = did_you_mean(xc, _COMMON_FUNCTIONALS) or did_you_mean(xc, known)
+        remedy = hint or "; give a libxc name, a formula or 'hf'"
+        raise InputError(f"PySCF knows no functional {xc!r}{remedy}") from error
     if variables == 5 and library is dft.libxc and library.needs_laplacian(xc):
         raise InputError(
             f"{xc} needs the Laplacian of the density, for which there is no kernel; "

@@ -62,7 +62,7 @@ def noncollinear_scf(
     """
     check_count("max_cycle", max_cycle)
     check_callback(callback)
-    mf = _new_object(mol, xc, soc, spin_samples, grid_level)
+    mf = new_object(mol, xc, soc, spin_samples, grid_level)
     if spins is not None and dm0 is not None:
         raise InputError("spins and dm0 are two different starting points; give only one")
     quiet = mol.copy()
@@ -83,7 +83,7 @@ def noncollinear_scf(
     return mf
 
 
-def _new_object(mol: Any, xc: str, soc: str | None, samples: int | None, grid_level: int) -> Any:
+def new_object(mol: Any, xc: str, soc: str | None, samples: int | None, grid_level: int) -> Any:
     if not isinstance(mol, gto.Mole) or not mol._built or mol.nelectron < 1:
         raise InputError("mol must be a built PySCF molecule with electrons; use pyscf.gto.M(...)")
     if not isinstance(xc, str):
@@ -112,7 +112,9 @@ def _new_object(mol: Any, xc: str, soc: str | None, samples: int | None, grid_le
     return mf.x2c1e() if soc == "x2c" else mf
 
 
-def _converge(mf: Any, start: Host, backend: Backend, max_cycle: int, callback: Callback | None) -> None:
+def _converge(
+    mf: Any, start: Host, backend: Backend, max_cycle: int, callback: Callback | None
+) -> None:
     xp = backend.xp
     constant = mf.energy_nuc() + (mf.get_dispersion() if mf.do_disp() else 0)
     model = read_model(mf)

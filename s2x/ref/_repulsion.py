@@ -115,7 +115,9 @@ def exact_repulsion(engine: Engine) -> Repulsion:
     def integrals(omega: float, fitted: bool) -> Factors | Direct:
         if fitting is None or not fitted:
             return Direct(engine, omega)
-        return Factors(engine.backend, engine.fitted_blocks(fitting, omega), engine.memory.integrals)
+        return Factors(
+            engine.backend, engine.fitted_blocks(fitting, omega), engine.memory.integrals
+        )
 
     fitted = fitting is not None and fitting.exchange
     exchange = [(factor, integrals(omega, fitted)) for factor, omega in engine.model.exchange]

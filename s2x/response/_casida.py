@@ -56,7 +56,11 @@ class Casida:
         columns = []
         for part in chunks(size // 2 if self.sector.paired else size, _MAX_BATCH):
             units = xp.eye(
-                part.stop - part.start, size, k=part.start, dtype=self.dtype, device=self.backend.device
+                part.stop - part.start,
+                size,
+                k=part.start,
+                dtype=self.dtype,
+                device=self.backend.device,
             )
             columns.append(to_host(self.product(units)))
         if self.sector.paired:
@@ -88,7 +92,9 @@ def build_operators(
     def guide() -> Casida:
         terms = _stored_terms(field, sector, budget)
         if grid is not None and field.coarse_grid is not None:
-            terms.append(XcTerm(sector, field.coarse_grid, field.grid_matrices, budget, single=True))
+            terms.append(
+                XcTerm(sector, field.coarse_grid, field.grid_matrices, budget, single=True)
+            )
         return Casida(field, sector, terms)
 
     return Casida(field, sector, terms), guide

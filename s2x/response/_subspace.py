@@ -117,7 +117,10 @@ class Subspace:
     def _projected(self, rows: Array) -> Array:
         if not len(self):
             return rows
-        return rows - self.operator.backend.xp.matrix_transpose(overlaps(self.basis, rows)) @ self.basis
+        return (
+            rows
+            - self.operator.backend.xp.matrix_transpose(overlaps(self.basis, rows)) @ self.basis
+        )
 
     def _corrected(self, vectors: Array, products: Array) -> Array:
         exact = self._exact

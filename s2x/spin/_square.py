@@ -21,7 +21,9 @@ class Square:
         self._components = xp.unstack(as_complex(components))
         self._o, self._v = o, v = slice(None, nocc), slice(nocc, None)
         fock = 0 if one_body is None else as_complex(one_body)
-        self.reference = 0.75 * nocc if one_body is None else float(real(xp.linalg.trace(fock[o, o])))  # type: ignore[index]
+        self.reference = (
+            0.75 * nocc if one_body is None else float(real(xp.linalg.trace(fock[o, o])))
+        )  # type: ignore[index]
         for part in self._components:
             total = xp.linalg.trace(part[o, o])
             fock = fock + 2 * (total * part - part[:, o] @ part[o, :])
@@ -65,7 +67,9 @@ class Square:
         return result
 
 
-def delta_s2(spin: Array, x: Array, y: Array | None = None, convention: str = "commutator") -> Array:
+def delta_s2(
+    spin: Array, x: Array, y: Array | None = None, convention: str = "commutator"
+) -> Array:
     """Δ⟨S²⟩ of states with amplitudes (..., nocc, nvir), in any normalisation.
 
     Y has PySCF's sign, and is left out for TDA.
