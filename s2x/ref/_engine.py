@@ -93,14 +93,13 @@ class Engine:
 
     def xc_derivatives(self, density: Array, order: int) -> Sequence[Array]:
         """Energy per electron and its derivatives, at α and β densities (2, variable, point)."""
-        kind = {1: "LDA", 4: "GGA", 5: "MGGA"}[self.model.variables]
         with self._one_thread():
             derivatives = self._numint.eval_xc_eff(
                 self.model.xc,
                 np.ascontiguousarray(to_host(density)),
                 deriv=order,
                 omega=self.model.omega,
-                xctype=kind,
+                xctype=self.model.functional_type,
                 spin=1,
             )
         return [self.backend.to_device(array) for array in derivatives[: order + 1]]

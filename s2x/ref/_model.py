@@ -69,6 +69,10 @@ class Model:
     multicollinear: bool = True
 
     @property
+    def functional_type(self) -> str:
+        return next(name for name, count in _VARIABLES.items() if count == self.variables)
+
+    @property
     def spin_orbit(self) -> bool:
         return len(self.hcore) > 1
 
@@ -176,9 +180,15 @@ def _fitting(mf: Any) -> Fitting | None:
             f"s2x has no response for integrals from {type(fit).__name__}; "
             "use density_fit() or exact integrals"
         )
+    exchange = not getattr(mf, "only_dfj", False)
     if on_gpu(mf):
-        # gpu4pyscf refills one object for each range, so only its basis can be trusted.
-        return Fitting(fit.auxbasis if fit.auxmol is None else fit.auxmol.basis)
+        if getattr(mf, "range_separated_mode", "") == "mix_inside_kernel":
+            raise InputError(
+                "s2x fits long-range and full-range integrals apart; converge the SCF with "
+                "range_separated_mode = 'mix_outside_kernel'"
+            )
+        # Looping over the SCF's own tensor can break its later use, so s2x builds another.
+        return Fitting(fit.auxbasis, exchange)
     objects = {0.0: fit} | {float(key): other for key, other in fit._rsh_df.items()}
     built = {omega: other for omega, other in objects.items() if other._cderi is not None}
-    return Fitting(fit.auxbasis, not getattr(mf, "only_dfj", False), built)
+    return Fitting(fit.auxbasis, exchange, built)
