@@ -1,5 +1,6 @@
 """The entry points: check, build, solve, wrap."""
 
+import math
 from importlib import metadata
 from typing import Any
 
@@ -144,7 +145,7 @@ def prepare(
 
 def _run(method: str, **options: Any) -> States:
     setup, request, chosen, memory = prepare(method, **options)
-    with on_device(chosen):
+    with on_device(chosen), chosen.blas_for(math.inf if request.solver == "dense" else setup.model.mol.nao):
         if setup.model.nonlocal_part is not None:
             warn(
                 "the VV10 term is in the Fock matrix but not in the kernel, as in PySCF",

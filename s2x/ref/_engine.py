@@ -20,7 +20,9 @@ Blocks = Iterator[Callable[[], Block]]
 _SMALL_PAIRS = 2100
 # Error left in the integrals that guide the solver
 _GUIDE_CHOLESKY = 1e-6
-_MAX_POINTS = 4096
+# Blocks of this many bytes are transposed within the cache.
+_GRID_BLOCK = 4e6
+_MAX_POINTS = 3000
 
 
 class Engine:
@@ -81,7 +83,8 @@ class Engine:
     def ao_blocks(self, points: Points) -> Blocks:
         """Blocks of basis functions on a grid, (point, component, nao), with their weights."""
         components = min(self.model.variables, 4)
-        size = min(_MAX_POINTS, self.memory.workspace / (6 * 8 * components * (self.nao + 200)))
+        room = self.memory.workspace / (6 * 8 * components * (self.nao + 200))
+        size = min(room, _MAX_POINTS, max(_GRID_BLOCK / (8 * components * self.nao), 1000))
 
         def evaluate(part: slice) -> Block:
             with self._one_thread():

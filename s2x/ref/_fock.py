@@ -24,14 +24,18 @@ class Interaction:
 
     @classmethod
     def exact(cls, engine: Engine) -> "Interaction":
-        points = engine.model.points
-        grid = None if points is None else XcGrid(engine, points, EXACT_POINT_ERROR)
+        model, grid = engine.model, None
+        if model.points is not None:
+            grid = XcGrid(engine, model.points, EXACT_POINT_ERROR, model.spin_samples)
         return cls(engine, exact_repulsion(engine), grid)
 
-    def coarse_grid(self) -> XcGrid | None:
+    def coarse_grid(self, spin_samples: int) -> XcGrid | None:
+        """A cheap grid, which is good for guiding an iteration and for nothing else."""
+        model = self.engine.model
         if self.grid is None:
             return None
-        return XcGrid(self.engine, coarse_points(self.engine.model), GUIDE_POINT_ERROR)
+        samples = min(spin_samples, model.spin_samples)
+        return XcGrid(self.engine, coarse_points(model), GUIDE_POINT_ERROR, samples)
 
     def fock(self, densities: Array) -> tuple[float, Array]:
         """The electronic energy and the Fock matrices."""

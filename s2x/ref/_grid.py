@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
-from pyscf import dft
+from pyscf import dft, gto
 
 from s2x.ref._engine import Engine
 from s2x.ref._model import Model, Points, grid_points
@@ -26,6 +26,8 @@ from s2x.xp._memory import Block, BlockStream
 EXACT_POINT_ERROR = 1e-10
 GUIDE_POINT_ERROR = 1e-5
 
+_COARSE_SHELLS = (20, 25, 32, 40, 50)  # by period
+
 SPIN_SAMPLES = {int(size): int(degree) for degree, size in dft.gen_grid.LEBEDEV_ORDER.items()}
 # These rules have negative weights, or are no rule at all.
 _UNSOUND_RULES = (1, 74, 230, 266)
@@ -38,7 +40,9 @@ class XcGrid:
     closed shell has the one channel α.
     """
 
-    def __init__(self, engine: Engine, points: Points, point_error: float) -> None:
+    def __init__(
+        self, engine: Engine, points: Points, point_error: float, spin_samples: int
+    ) -> None:
         self.backend, self.memory = engine.backend, engine.memory
         self.variables = engine.model.variables
         self.size = len(points.weights)
@@ -48,7 +52,7 @@ class XcGrid:
         self._functional = engine.xc_derivatives
         self._point_error = point_error
         self._multicollinear = engine.model.multicollinear
-        self._spheres = _spheres(engine.model.spin_samples) if self.variables > 1 else []
+        self._spheres = _spheres(spin_samples) if self.variables > 1 else []
 
     def tiles(self, ao: Array, width: int) -> Iterator[slice]:
         """Slices of a block, for intermediates of `width` numbers per point."""
@@ -122,10 +126,17 @@ class XcGrid:
 
 
 def coarse_points(model: Model) -> Points:
-    """A grid for guiding an iteration. Meta-GGAs vary too fast for the coarsest one."""
+    """A grid for guiding an iteration. For its size, radial shells gain more than angular points."""
     assert model.points is not None
-    grids = dft.Grids(model.mol)
-    grids.level = 1 if model.variables == 5 else 0
+    mol = model.mol
+    # Meta-GGAs vary too fast for the coarsest grid.
+    extra, angular = (10, 110) if model.variables == 5 else (0, 50)
+    grids = dft.Grids(mol)
+    for atom in range(mol.natm):
+        period = np.searchsorted([2, 10, 18, 36], gto.charge(mol.atom_pure_symbol(atom)))
+        grids.atom_grid = grids.atom_grid | {
+            mol.atom_symbol(atom): (_COARSE_SHELLS[period] + extra, angular)
+        }
     coarse = grid_points(grids)
     return coarse if len(coarse.weights) < len(model.points.weights) else model.points
 

@@ -93,7 +93,7 @@ class MeanField:
 
     @cached_property
     def coarse_grid(self) -> XcGrid | None:
-        return self.exact.coarse_grid()
+        return self.exact.coarse_grid(spin_samples=50)
 
     @cached_property
     def broken_symmetries(self) -> Host:

@@ -15,17 +15,18 @@ from s2x.ref._fock import Interaction
 from s2x.ref._gpu_engine import make_engine
 from s2x.ref._grid import SPIN_SAMPLES
 from s2x.ref._model import functional_variables, read_model
-from s2x.ref._scf_solver import FockBuilder, Minimiser, Point
+from s2x.ref._scf_solver import FockBuilder, Minimiser
 from s2x.xp._backend import Array, Backend, Host, to_host
-from s2x.xp._linalg import conj, dagger, real
+from s2x.xp._linalg import dagger
 from s2x.xp._pauli import pauli_sum, spin_free
 from s2x.xp._select import memory_for, on_device, select_backend
 
 # Orbital gradients. An improper zero mode's energy goes as the root of the gradient.
 _TARGET = 1e-7
+_QUADRATURE_TARGET = 1e-6  # a rule over spin directions moves those modes by more than this
 _ACCEPTABLE = 3e-6
 _LINEAR_DEPENDENCE = 1e-6  # as in PySCF
-_COARSE_ROUNDS = 6
+_COARSE_SAMPLES = 26
 
 
 def noncollinear_scf(
@@ -78,7 +79,7 @@ def noncollinear_scf(
         mf = mf.density_fit()
         if not chosen.is_gpu:
             mf.with_df.build()
-    with on_device(chosen):
+    with on_device(chosen), chosen.blas_for(mol.nao_nr()):
         _converge(mf, start, chosen, max_cycle, callback)
     return mf
 
@@ -144,47 +145,20 @@ def _converge(
     unit = np.eye(len(values))
     spin = [backend.to_device(pauli_sum(axis[:, None, None] * unit)) for axis in np.eye(4)[1:]]
     minimiser = Minimiser(nocc, [] if model.spin_orbit else spin, on_cycle)
-    coarse = replace(exact, grid=exact.coarse_grid())
+    coarse = replace(exact, grid=exact.coarse_grid(spin_samples=_COARSE_SAMPLES))
     fock = coarse.fock(backend.to_device(start[None], xp.complex128))[1][0, ...]
     orbitals = xp.linalg.eigh(dagger(frame) @ fock @ frame)[1]
+    target = _TARGET if model.variables <= 1 else _QUADRATURE_TARGET
     if exact.grid is None:
-        point = minimiser.point(builder(exact), orbitals)
+        point = minimiser.converge(builder(exact), orbitals, target)
     else:
-        point = _on_coarse_grid(minimiser, builder(exact), builder(coarse), orbitals)
-    if point.norm > _TARGET:
-        point = minimiser.converge(builder(exact), point, _TARGET)
+        point = minimiser.converge_through(builder(coarse), builder(exact), orbitals, target)
     if point.norm > _ACCEPTABLE:
         raise _not_converged(len(norms), point.norm)
     energies, orbitals = minimiser.canonical(point)
     mf.mo_energy, mf.mo_coeff = np.array(to_host(energies)), np.array(to_host(frame @ orbitals))
     mf.mo_occ = (np.arange(len(mf.mo_energy)) < nocc).astype(float)
     mf.e_tot, mf.converged, mf.cycles = point.energy + constant, True, len(norms)
-
-
-def _on_coarse_grid(
-    minimiser: Minimiser, exact: FockBuilder, coarse: FockBuilder, orbitals: Array
-) -> Point:
-    """Converge with a coarse grid plus its last known error, until the exact gradient is small."""
-    build, tolerance = coarse, 1e-5
-    previous = np.inf
-    for _ in range(_COARSE_ROUNDS):
-        orbitals = minimiser.converge(build, minimiser.point(build, orbitals), tolerance).orbitals
-        point = minimiser.point(exact, orbitals)
-        if point.norm < _TARGET or point.norm > previous / 2:
-            break
-        previous, tolerance = point.norm, max(_TARGET / 3, 1e-3 * point.norm)
-        occupied = orbitals[:, : minimiser.nocc]
-        build = _shifted(coarse, point.fock - coarse(occupied @ dagger(occupied))[1])
-    return point
-
-
-def _shifted(build: FockBuilder, shift: Array) -> FockBuilder:
-    def shifted(density: Array) -> tuple[float, Array]:
-        energy, fock = build(density)
-        xp = Backend.of(density).xp
-        return energy + float(real(xp.sum(conj(density) * shift))), fock + shift
-
-    return shifted
 
 
 def _not_converged(cycles: int, gradient: float) -> ConvergenceError:

@@ -16,6 +16,8 @@ FockBuilder = Callable[[Array], tuple[float, Array]]
 
 _DIIS_SPACE = 12
 _DIIS_PATIENCE = 8  # cycles without halving the gradient
+_FIRST_GOAL = 3e-5  # about the error of a coarse grid
+_GAIN = 0.01  # what one correction of that error achieves
 _HISTORY = 30
 _LONGEST_STEP = 0.4  # radians
 _SMALLEST_GAP = 0.05  # Hartree; keeps the preconditioner positive
@@ -61,9 +63,25 @@ class Minimiser:
         self.on_cycle(norm)
         return Point(orbitals, energy, fock, gradient, norm)
 
-    def converge(self, build: FockBuilder, start: Point, tolerance: float) -> Point:
-        point = self._diis(build, start, tolerance)
+    def converge(self, build: FockBuilder, orbitals: Array, tolerance: float) -> Point:
+        point = self._diis(build, self.point(build, orbitals), tolerance)
         return point if point.norm < tolerance else self._lbfgs(build, point, tolerance)
+
+    def converge_through(
+        self, cheap: FockBuilder, exact: FockBuilder, orbitals: Array, tolerance: float
+    ) -> Point:
+        """Let `cheap` do the work, shifted by its last known error (defect correction)."""
+        previous, goal, shift = np.inf, _FIRST_GOAL, namespace(orbitals).zeros_like(orbitals)
+        while True:
+            reached = self.converge(_shifted(cheap, shift), orbitals, goal)
+            point = self.point(exact, reached.orbitals)
+            if point.norm < tolerance:
+                return point
+            if point.norm > previous / 2:
+                return self.converge(exact, point.orbitals, tolerance)
+            shift = shift + point.fock - reached.fock
+            previous, orbitals = point.norm, point.orbitals
+            goal = max(tolerance / 3, _GAIN * point.norm)
 
     def canonical(self, point: Point) -> tuple[Array, Array]:
         """Orbital energies and orbitals, with no mixing of occupied and virtual ones."""
@@ -134,6 +152,14 @@ class Minimiser:
         for (s, y), share in zip(history, reversed(shares), strict=True):
             vector = vector + (share - _dot(y, vector) / _dot(s, y)) * s
         return vector
+
+
+def _shifted(build: FockBuilder, shift: Array) -> FockBuilder:
+    def shifted(density: Array) -> tuple[float, Array]:
+        energy, fock = build(density)
+        return energy + _dot(density, shift), fock + shift
+
+    return shifted
 
 
 def _commutator(a: Array, b: Array) -> Array:

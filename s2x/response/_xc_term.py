@@ -20,6 +20,8 @@ from s2x.xp._pauli import pauli_sum, pauli_traces
 # Keeps products in single precision clear of denormal numbers, which are slow, and of overflow
 _SINGLE_FLOOR = 1e-10
 _SINGLE_CEILING = 1e20
+# The extra steps of the way through the holes cost as much as this many basis functions.
+_OVERHEAD = 22
 
 
 class XcTerm:
@@ -40,7 +42,7 @@ class XcTerm:
             for slot in sector.slots
         ]
         ranks = [sum(map(len, holes)) for holes in self._holes]
-        self._from_holes = not sector.is_complex and 2 * max(ranks) < ground.shape[-1]
+        self._from_holes = not sector.is_complex and 2 * max(ranks) + _OVERHEAD < ground.shape[-1]
 
     @staticmethod
     def kernel_bytes(sector: Sector, grid: XcGrid) -> int:

@@ -34,10 +34,11 @@ class PairDensities:
         if self._variables == 1:
             return density
         if self._symmetric:
-            density[:, :, 1:] *= 2
+            density *= Backend.of(ao).to_device([1, 2, 2, 2], ao.dtype)
         else:
             mixed = xp.reshape(left[:, 0, :] @ self._from_left, (points, self._count, -1))
-            density[:, :, 1:] += mixed @ transpose(ao[:, 1:, :])
+            density += mixed @ transpose(ao)  # four columns are faster than three
+            density[:, :, 0] *= 0.5
         if self._variables == 4:
             return density
         tau = sum(self._through_ao(ao, axis) @ left[:, axis, :, None] for axis in (1, 2, 3))

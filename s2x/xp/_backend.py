@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
-import array_api_compat
+import array_api_compat.numpy
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
@@ -18,12 +18,15 @@ Host: TypeAlias = NDArray[Any]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CPU_TILE_BYTES = 1 << 21  # about one core's cache
+_CPU_TILE_BYTES = 1 << 22  # larger leaves the cache; smaller makes threads queue for the interpreter
+_SMALL_MATRIX = 100
 _MAX_WORKERS = 16  # beyond this, threads only queue for the interpreter
 
 
-def namespace(*arrays: Array) -> Any:
-    return array_api_compat.array_namespace(*arrays)
+def namespace(array: Array) -> Any:
+    if type(array) is np.ndarray:  # the general lookup would show in inner loops
+        return array_api_compat.numpy
+    return array_api_compat.array_namespace(array)
 
 
 def to_host(array: Array) -> Host:
@@ -90,6 +93,10 @@ class Backend:
             return
         with self._blas.limit(limits=1):
             yield
+
+    def blas_for(self, size: float) -> AbstractContextManager[None]:
+        """Serial BLAS for a job on small matrices, whose heavy loops all go through `map`."""
+        return self.serial_blas() if size < _SMALL_MATRIX else nullcontext()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Apply `function` to each item, in order.
