@@ -1,0 +1,54 @@
+import array_api_strict
+import numpy as np
+import pytest
+
+from s2x.errors import InputError
+from s2x.xp._select import select_backend
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="fail, not skip, without a usable GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--gpu"):
+        try:
+            select_backend("cupy")
+        except InputError as error:
+            raise pytest.UsageError(f"--gpu: {error}") from error
+
+
+@pytest.fixture
+def gpu():
+    try:
+        return select_backend("cupy")
+    except InputError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(params=["numpy", "strict", "cupy"])
+def xp(request):
+    """A backend. On array-api-strict's device1, anything outside the standard fails."""
+    if request.param == "cupy":
+        return request.getfixturevalue("gpu")
+    if request.param == "strict":
+        return select_backend(array_api_strict, array_api_strict.Device("device1"))
+    return select_backend("numpy")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def no_shortcuts(monkeypatch):
+    """Treat a generalised reference by the general equations, even if it is collinear."""
+    from s2x.ref import _channels
+
+    split = _channels._split_spins
+    monkeypatch.setattr(
+        _channels,
+        "_split_spins",
+        lambda ref, groups: None if ref._kind == "generalised" else split(ref, groups),
+    )
