@@ -31,6 +31,8 @@ def two_component_fock(mf):
         return lambda dm: mf.get_hcore() + mf.get_veff(mf.mol, dm)
     nao = mf.mol.nao
     unrestricted = scf.addons.convert_to_uhf(getattr(mf, "_scf", mf))
+    if hasattr(mf, "with_df"):
+        mf.with_df.build()  # without its tensor, PySCF takes only real matrices
     if hasattr(mf, "grids"):
         unrestricted.grids, unrestricted._numint = mf.grids, mf._numint
 

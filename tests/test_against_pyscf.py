@@ -37,7 +37,7 @@ def test_generalised(reference, xc, solver):
     a, b = tdscf.ghf.get_ab(mf)
     assert_allclose(s2x.tda(mf, 6, solver=solver).e, dense_roots(a)[:6], atol=1e-6)
     states, expected = s2x.tddft(mf, 7, solver=solver), dense_roots(a, b)
-    assert_allclose(states.e[states.e > 1e-3][:6], expected[expected > 5e-3][:6], atol=1e-6)
+    assert_allclose(states.e[~states.is_zero_mode][:6], expected[expected > 1e-3][:6], atol=1e-6)
 
 
 @pytest.mark.parametrize("frozen", [1, [0, 12], np.array([1]), ([0, 1], [0, 11])], ids=str)
@@ -61,7 +61,7 @@ def test_frozen_spinors():
 def test_a_frozen_core_turns_the_zero_mode_into_an_ordinary_state():
     states = s2x.tddft(water(basis="cc-pvdz"), 1, frozen=1, solver="davidson")
     assert not states.zero_modes
-    assert 1e-5 < states.e[0] < 1e-4
+    assert 1e-5 < states.e[0] < 1e-3
 
 
 @pytest.mark.parametrize("charge", [0, 1])

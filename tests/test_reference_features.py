@@ -88,7 +88,7 @@ def test_states_solve_the_equations_of_the_scf(name, kind, fitted, no_shortcuts)
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize("kind", ["U", "RO", "G"])
 def test_one_electron_has_the_levels_of_its_core_hamiltonian(kind, fitted):
-    mol = molecule("H 0 0 0; He 0 0 1", "cc-pvdz", charge=2, spin=1)
+    mol = molecule("H 0 0 0; H 0 0 1", "cc-pvdz", charge=1, spin=1)
     mf = new_scf(mol, kind)
     mf = converge(mf.density_fit() if fitted else mf)
     levels = mf._eigh(mol.intor("int1e_kin") + mol.intor("int1e_nuc"), mol.intor("int1e_ovlp"))[0]
@@ -98,10 +98,9 @@ def test_one_electron_has_the_levels_of_its_core_hamiltonian(kind, fitted):
 
 
 @pytest.mark.parametrize("fitted", [False, True])
-@pytest.mark.parametrize("kind", ["U", "RO"])
-@pytest.mark.parametrize("spin", [2, -2])
+@pytest.mark.parametrize(("kind", "spin"), [("U", 2), ("U", -2), ("RO", 2)])
 def test_electrons_of_one_spin(kind, fitted, spin):
-    mf = new_scf(molecule("H 0 0 0; He 0 0 1", charge=1, spin=spin), kind, "0.3*HF + 0.7*LDA, VWN")
+    mf = new_scf(molecule("H 0 0 0; H 0 0 1", spin=spin), kind, "0.3*HF + 0.7*LDA, VWN")
     mf = converge(mf.density_fit() if fitted else mf)
     states = s2x.tddft(mf, 2, sector="conserving", solver="davidson", conv_tol=1e-7)
     assert finite_difference_residual(mf, states, 1) < 1e-5

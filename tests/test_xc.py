@@ -10,7 +10,7 @@ from s2x.xc._noncollinear import noncollinear_kernel, noncollinear_potential
 from s2x.xc._spin_flip import spin_flip_kernel
 from s2x.xp._backend import Backend, to_host
 
-VARIABLES = {"svwn": 1, "pbe": 4, "b3lyp": 4, "tpss": 5, "r2scan": 5, "hse06": 4}
+VARIABLES = {"svwn": 1, "pbe": 4, "b3lyp": 4, "tpss": 5, "r2scan": 5, "lc_wpbe": 4}
 
 
 def functional(xc):
@@ -50,7 +50,7 @@ def test_against_mcfun(xc, rng, xp):
 
 @pytest.mark.parametrize("xc", VARIABLES)
 def test_finite_differences(xc, rng):
-    """libxc has no third derivatives of r2SCAN and HSE, so mcfun cannot treat those."""
+    """libxc has no third derivatives of r2SCAN and LC-ωPBE, so mcfun cannot treat those."""
     density = random_density(rng, xc)
     step = 1e-5 * rng.standard_normal(density.shape)
     at = [noncollinear_potential(functional(xc), density + s, spheres(xc)) for s in (step, 0, -step)]

@@ -26,6 +26,7 @@ _SEED = 20240229
 _NOISE = 0.01  # on each starting vector, so that it has a part in every symmetry block
 _SPARE = 2  # states that are followed above the needed ones
 _DENOMINATOR_FLOOR = 0.01  # Hartree
+_COUPLED = 0.03  # the least z†Np of a zero mode and its partner
 _LONGEST_VECTOR = 30  # next to an instability X†X − Y†Y = 1 makes a vector huge
 
 _FIRST_TOLERANCE = 4e-4  # about a fifth of the guide's own error
@@ -213,10 +214,22 @@ class Davidson:
 
     def _ritz(self, space: Subspace, spare: int = _SPARE) -> _Ritz:
         spectrum = self._spectrum(space, spare)
+        if spectrum.modes and self._add_partners(space, spectrum.null):
+            spectrum = self._spectrum(space, spare)
         roots, cut, slack = self._follow(spectrum)
         residuals = self._residuals(space, roots)
         lengths = np.maximum(1, np.linalg.norm(roots.vectors, axis=1) / _LONGEST_VECTOR)
         return _Ritz(spectrum, roots, cut, slack, residuals, row_norms(residuals) / lengths)
+
+    def _add_partners(self, space: Subspace, null: Host) -> bool:
+        """An improper mode z needs a vector p with z†Np ≠ 0, or both M and N vanish on it."""
+        mixing, couplings, _ = np.linalg.svd(null @ space.metric.T, full_matrices=False)
+        lonely = mixing[:, couplings < _COUPLED].conj().T @ null
+        return bool(len(lonely) and space.extend(self._partners(combine(lonely, space.basis))))
+
+    def _partners(self, modes: Array) -> Array:
+        """Roughly, the solutions of M p = N z."""
+        return modes * self._operator.metric / (self._backend.xp.abs(self._diagonal) + 0.1)
 
     def _residuals(self, space: Subspace, roots: Roots) -> Array:
         scaled = combine(roots.energies[:, None] * roots.vectors, space.basis)
@@ -250,9 +263,7 @@ class Davidson:
         units = np.zeros((len(lowest), self._sector.size))
         units[np.arange(len(lowest)), lowest] = 1
         seeds = self._backend.to_device(units) + _NOISE * self._noise(len(lowest))
-        xp = self._backend.xp
-        partners = exact.basis * self._operator.metric / (xp.abs(self._diagonal) + 0.1)
-        return xp.concat([seeds, partners])
+        return self._backend.xp.concat([seeds, self._partners(exact.basis)])
 
     def _noise(self, count: int) -> Array:
         """Random rows of length 1, mostly on low excitations."""

@@ -38,7 +38,12 @@ def _is_definite(matrix: Host) -> bool:
 
 def _shift_and_invert(hamiltonian: Host, metric: Host) -> tuple[Host, Host]:
     """Several times faster than the QZ algorithm, and most accurate for the roots near zero."""
-    return _finite(_POLE, *np.linalg.eig(np.linalg.solve(hamiltonian - _POLE * metric, metric)))
+    shifted = hamiltonian - _POLE * metric
+    try:
+        inverted = np.linalg.solve(shifted, metric)
+    except np.linalg.LinAlgError:  # a subspace with a zero mode and without its partner
+        inverted = np.linalg.lstsq(shifted, metric)[0]
+    return _finite(_POLE, *np.linalg.eig(inverted))
 
 
 def _finite(shift: float, inverses: Host, columns: Host) -> tuple[Host, Host]:

@@ -50,6 +50,7 @@ class Spectrum:
         opposite: The roots of negative norm and positive energy.
         near_zero: The roots that belong to zero modes, as they come.
         modes: The zero modes that are no states.
+        null: Orthonormal rows that span all zero modes.
     """
 
     states: Roots
@@ -58,6 +59,7 @@ class Spectrum:
     opposite: Roots
     near_zero: Roots
     modes: list[tuple[Kind, float]]
+    null: Host
 
 
 @dataclass(frozen=True)
@@ -87,14 +89,16 @@ def classify(
         limit = target.cut(energies) if metric is None else max(target.cut(energies), 0)
         return slice(int(np.searchsorted(energies, limit + margin, side="right")) + spare)
 
+    no_rows = np.zeros((0, len(hamiltonian)))
     if metric is None:
         energies, columns = np.linalg.eigh(hamiltonian)
         everything = Roots(energies, columns.T)
         states, none = everything.take(needed(energies)), everything.take(slice(0))
-        return Spectrum(states, np.zeros(len(states.energies), dtype=bool), none, none, none, [])
+        is_zero_mode = np.zeros(len(states.energies), dtype=bool)
+        return Spectrum(states, is_zero_mode, none, none, none, [], no_rows)
 
     roots = Roots(*eigenpairs(hamiltonian, metric))
-    modes = Modes(roots.vectors[:0].real, [], np.zeros(0, dtype=int))
+    modes = Modes(no_rows, no_rows, [], np.zeros(0, dtype=int))
     if null is not None:
         modes = find_modes(hamiltonian, metric, known, null, *roots)
     rest = roots.take(np.setdiff1d(np.arange(len(roots.energies)), modes.roots))
@@ -117,6 +121,7 @@ def classify(
         opposite=stable.take((norms <= 0) & (stable.energies > 0)),
         near_zero=roots.take(modes.roots),
         modes=modes.others,
+        null=modes.null,
     )
 
 

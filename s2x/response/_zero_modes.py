@@ -49,6 +49,7 @@ class NullSpace:
 class Modes(NamedTuple):
     """The zero modes in a subspace. `roots` indexes the roots that belong to them."""
 
+    null: Host
     proper: Host
     others: list[tuple[Kind, float]]
     roots: Host
@@ -97,7 +98,7 @@ def find_modes(
     doubtful = doubtful[np.abs(doubtful_norms) < _CLEAR_NORM]
     basis = np.concatenate([known, columns.T[certain]])
     if not len(basis) + len(doubtful):
-        return Modes(basis, [], np.zeros(0, dtype=int))
+        return Modes(basis, basis, [], np.zeros(0, dtype=int))
     norms, basis = _by_norm(orthonormal_rows(basis, 0.1) if len(basis) else basis, metric)
     scale = np.sqrt(max(null.error, null.gradient, 1e-6))
     is_proper = np.abs(norms) >= min(3 * scale, _CLEAR_NORM)
@@ -105,7 +106,10 @@ def find_modes(
 
     everything = orthonormal_rows(np.concatenate([basis, doubtful]), 0.1)
     weights = np.linalg.norm(vectors @ everything.conj().T, axis=1) ** 2
-    nearest = np.flatnonzero(weights >= _NULL_WEIGHT)
+    # A true root can lie close to the null space too, but then it has a restoring force.
+    stiffness = np.abs(((vectors.conj() @ hamiltonian) * vectors).sum(axis=1))
+    soft = stiffness <= 3 * max(reach, null.error)
+    nearest = np.flatnonzero((weights >= _NULL_WEIGHT) & soft)
     nearest = nearest[np.argsort(np.abs(roots[nearest]), kind="stable")]
     # An improper mode and its partner make two roots.
     members = nearest[: 2 * len(everything) - is_proper.sum()]
@@ -125,7 +129,7 @@ def find_modes(
         proper = found[found_norms > 0]
     others: list[tuple[Kind, float]] = [("improper", curvature(row)) for row in basis[is_improper]]
     others += [("undecided", curvature(row)) for row in undecided]
-    return Modes(proper, others, members)
+    return Modes(everything, proper, others, members)
 
 
 def _real_if(matrix: Host, model: Host) -> Host:

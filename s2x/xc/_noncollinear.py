@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from s2x.xc._collinear import Derivatives, SpinDerivatives, spin_derivatives
-from s2x.xc._quadrature import by_rule, choose_rules
+from s2x.xc._quadrature import by_rule, choose_rules, polarisation
 from s2x.xp._backend import Array, Backend, Host, namespace
 
-# Central difference in r: truncation and round-off are then both near 1e-9.
+# The change of polarisation in a central difference: truncation and round-off are near 1e-9.
 _RADIAL_STEP = 1e-4
 # Below this |m|/n, v_s/|m| is 0/0 and equals f_ss to 1e-10.
 _UNPOLARISED = 1e-5
@@ -76,16 +76,18 @@ def noncollinear_kernel(
 
     def integrate(rule: int, n: Array, m: Array) -> list[Array]:
         sphere = spheres[rule]
+        weak = xp.clip(_RADIAL_STEP / (polarisation(n, m) + 1e-100), _RADIAL_STEP, 0.5)
         n, s = _project(n, m, sphere)
         # The step shrinks near full polarisation, so that no density turns negative.
         room = 1 - xp.abs(s[0, :]) / (xp.abs(n[0, :]) + 1e-100)
-        step = xp.clip(10 * _RADIAL_STEP * room, 1e-8, _RADIAL_STEP)
-        above, below, rate = 1 + step, 1 - step, 0.5 / step
-        up = spin_derivatives(functional, n, s * above)
-        down = spin_derivatives(functional, n, s * below)
+        step = xp.reshape(weak[:, None] * xp.clip(10 * xp.reshape(room, (weak.shape[0], -1)), 1e-4, 1.0), (-1,))
+        up = spin_derivatives(functional, n, s * (1 + step))
+        down = spin_derivatives(functional, n, s * (1 - step))
+        rate = 0.5 / step
 
         def radial(upper: Array, lower: Array, power: int) -> Array:
-            slope = upper * (rate * above**power) - lower * (rate * below**power)
+            """The mean of d/dr [r^power·f] with power − 1 factors of u."""
+            slope = upper * (power / 2 + rate) + lower * (power / 2 - rate)
             return _moments(slope, sphere, power - 1)
 
         return [radial(up.nn, down.nn, 1), radial(up.ns, down.ns, 2), radial(up.ss, down.ss, 3)]

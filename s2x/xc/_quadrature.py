@@ -13,12 +13,8 @@ _CPU_BATCH = 3000
 _GPU_BATCH = 100_000
 
 
-def digits_per_degree(n: Array, m: Array) -> Host:
-    """How fast a polynomial quadrature over spin converges at each point.
-
-    The integrand is analytic until one spin's density, gradient or τ vanishes. The nearest of
-    those singularities fixes a Bernstein ellipse, and with it the rate.
-    """
+def polarisation(n: Array, m: Array) -> Array:
+    """How near each point is, from 0 to 1, to losing one spin's density, gradient or τ."""
     xp = namespace(n)
     tiny = 1e-100
     size = xp.sum(m * m, axis=0)
@@ -27,10 +23,21 @@ def digits_per_degree(n: Array, m: Array) -> Host:
         scale = xp.sum(n[1:4, :] ** 2, axis=0) + xp.abs(n[0, :]) ** (8 / 3)
         squared = xp.maximum(squared, xp.sum(size[1:4, :], axis=0) / (scale + tiny))
     if n.shape[0] > 4:
-        # Meta-GGAs switch sharply with τ, so count on much less.
-        squared = xp.sqrt(xp.maximum(squared, size[4, :] / (n[4, :] ** 2 + tiny)))
-    polarisation = np.clip(np.sqrt(to_host(squared)), 1e-30, 1)
-    return np.asarray(np.log10((1 + np.sqrt(1 - polarisation**2)) / polarisation))
+        squared = xp.maximum(squared, size[4, :] / (n[4, :] ** 2 + tiny))
+    return xp.clip(xp.sqrt(squared), 1e-30, 1.0)
+
+
+def digits_per_degree(n: Array, m: Array) -> Array:
+    """How fast a polynomial quadrature over spin converges at each point.
+
+    The integrand is analytic up to full polarisation. That singularity fixes a Bernstein
+    ellipse, and with it the rate.
+    """
+    xp = namespace(n)
+    reach = polarisation(n, m)
+    if n.shape[0] > 4:
+        reach = xp.sqrt(reach)  # meta-GGAs switch sharply with τ, so count on much less
+    return xp.log10((1 + xp.sqrt(1 - reach**2)) / reach)
 
 
 def choose_rules(n: Array, m: Array, degrees: Sequence[int], tolerance: Array | None) -> Host:
@@ -41,7 +48,7 @@ def choose_rules(n: Array, m: Array, degrees: Sequence[int], tolerance: Array | 
     last = len(degrees) - 1
     if tolerance is None:
         return np.full(n.shape[-1], last)
-    needed = -np.log10(to_host(tolerance)) / np.maximum(digits_per_degree(n, m), 1e-9)
+    needed = to_host(-namespace(n).log10(tolerance) / (digits_per_degree(n, m) + 1e-9))
     return np.minimum(np.searchsorted(degrees, needed), last)
 
 

@@ -1,0 +1,142 @@
+"""A seeded sweep for differences between the Davidson and the dense solver, at default settings.
+
+python -m tests.sweep [COUNT [SEED]]
+"""
+
+import sys
+import warnings
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+import s2x
+from tests.references import broken_symmetry_guess, kinds, molecule, new_scf
+
+
+def ring(element, count, radius):
+    angles = 2 * np.pi * np.arange(count) / count
+    return [(element, (radius * np.cos(a), radius * np.sin(a), 0)) for a in angles]
+
+
+def tetrahedron(element, edge):
+    corners = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+    return [(element, tuple(edge / 8**0.5 * np.array(corner))) for corner in corners]
+
+
+def diatomic(first, second, length):
+    return [(first, (0, 0, 0)), (second, (0, 0, length))]
+
+
+ORIGIN = (0, 0, 0)
+# name: atoms, 2S, basis, references. BS is broken symmetry, N noncollinear, SO spin-orbit.
+SYSTEMS = {
+    "H2": (diatomic("H", "H", 0.74), 0, "cc-pvdz", "R BS"),
+    "LiH": (diatomic("Li", "H", 1.6), 0, "6-31g", "R U"),
+    "N2": (diatomic("N", "N", 1.1), 0, "6-31g", "R"),
+    "C2": (diatomic("C", "C", 1.24), 0, "sto-3g", "R"),
+    "O2": (diatomic("O", "O", 1.21), 2, "sto-3g", "U RO SO"),
+    "OH": (diatomic("O", "H", 0.97), 1, "6-31g", "U RO SO"),
+    "CN": (diatomic("C", "N", 1.17), 1, "sto-3g", "U RO"),
+    "HCl": (diatomic("Cl", "H", 1.28), 0, "sto-3g", "R SO"),
+    "Be": ([("Be", ORIGIN)], 0, "cc-pvdz", "R SO"),
+    "C": ([("C", ORIGIN)], 2, "6-31g", "U RO"),
+    "N": ([("N", ORIGIN)], 3, "6-31g", "U RO"),
+    "F": ([("F", ORIGIN)], 1, "6-31g", "U SO"),
+    "CH3": ([("C", ORIGIN), *ring("H", 3, 1.08)], 1, "sto-3g", "U RO"),
+    "CH4": ([("C", ORIGIN), *tetrahedron("H", 1.78)], 0, "sto-3g", "R"),
+    "H3": (ring("H", 3, 0.6), 1, "6-31g", "U N"),
+    "H3 scalene": ([*ring("H", 3, 0.6)[:2], ("H", (-0.3, -0.6, 0))], 1, "6-31g", "N"),
+    "H4 square": (ring("H", 4, 0.8), 2, "6-31g", "U RO"),
+    "H4": (tetrahedron("H", 1.5), 0, "6-31g", "N"),
+    "H5": (ring("H", 5, 1.1), 1, "6-31g", "N"),
+    "H6": (ring("H", 6, 1.0), 0, "6-31g", "R BS"),
+}
+
+
+class Case(NamedTuple):
+    system: str
+    stretch: float
+    reference: str
+    xc: str
+    method: str
+    sector: str
+    nstates: int
+
+
+def draw(count, seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(options):
+        return options[rng.integers(len(options))]
+
+    for _ in range(count):
+        system = pick(list(SYSTEMS))
+        kind = pick(SYSTEMS[system][3].split())
+        generalised = kind in ("N", "SO")
+        yield Case(
+            system,
+            pick([1, 1, 1.4, 2]),
+            kind,
+            pick(["hf", "hf", "hf", "svwn"] + ["pbe0"] * (not generalised)),
+            pick(["tda", "tddft", "tddft"]),
+            "all" if generalised else pick(["all", "all", "conserving", "flip-down", "flip-up"]),
+            pick([1, 1, 2, 3, 4, 6, 9, 14, 25, 50]),
+        )
+
+
+@cache
+def reference(system, stretch, kind, xc):
+    """The SCF object, or None where no SCF converges, which is not the solver's concern."""
+    atoms, spin, basis, _ = SYSTEMS[system]
+    mol = molecule([(e, stretch * np.array(r)) for e, r in atoms], basis, spin=spin)
+    if kind in ("N", "SO"):
+        options = {"spins": mol.atom_coords()} if kind == "N" else {"soc": "x2c"}
+        try:
+            return s2x.ref.noncollinear_scf(mol, xc, grid_level=1, **options)
+        except s2x.ConvergenceError:
+            return None
+    alternating = [(0, 0, (-1) ** k) for k in range(mol.natm)]
+    guess = broken_symmetry_guess(mol, alternating) if kind == "BS" else None
+    mf = new_scf(mol, kind.replace("BS", "U"), xc).run(guess, chkfile=None)
+    return mf if mf.converged else None
+
+
+def difference(case):
+    """What differs between the solvers: "" if nothing, and None without a reference."""
+    mf = reference(*case[:4])
+    if mf is None:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", s2x.S2xWarning)
+        dense, davidson = (
+            getattr(s2x, case.method)(mf, case.nstates, sector=case.sector, solver=solver)
+            for solver in ("dense", "davidson")
+        )
+    if not (davidson.converged.all() and davidson.complete):
+        return "not converged"
+    if kinds(dense) != kinds(davidson):
+        return f"zero modes {kinds(dense)} and {kinds(davidson)}"
+    # A residual of 1e-5 leaves the vectors of roots this close to each other mixed.
+    gaps = np.abs(dense.e[:, None] - np.append(dense.e, dense.e[-1:] + 1e-5))
+    apart = ~((gaps > 1e-8) & (gaps < 1e-4)).any(axis=1)
+    for name, tolerance, kept in [("e", 2e-6, ...), ("imaginary", 1e-5, ...), ("s2", 2e-3, apart)]:
+        a, b = getattr(dense, name), getattr(davidson, name)
+        if a.shape != b.shape or not np.allclose(a[kept], b[kept], atol=tolerance, rtol=1e-3 * (name == "s2")):
+            return f"{name}: {a} and {b}"
+    return ""
+
+
+def main(count=260, seed=0):
+    outcomes = []
+    for case in draw(count, seed):
+        outcomes.append(difference(case))
+        if outcomes[-1]:
+            print(case, outcomes[-1], flush=True)
+    failures = sum(map(bool, outcomes))
+    print(f"{count - outcomes.count(None)} combinations ran, and {failures} differ")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
