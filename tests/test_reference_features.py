@@ -1,5 +1,7 @@
 """Everything that references contain, against finite differences of the SCF's own potential."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +9,7 @@ from pyscf import qmmm, tdscf
 
 import s2x
 from tests.oracles import finite_difference_residual
-from tests.references import BENT_WATER, WATER, converge, molecule, new_scf
+from tests.references import BENT_WATER, H3, H3_SPINS, WATER, converge, molecule, new_scf
 
 HEAVY = {"atom": "I 0 0 0; H 0 0.2 1.6", "basis": {"I": "lanl2dz", "H": "sto-3g"}}
 SPIN_ORBIT_ECP = {"atom": "S 0 0 0; H 0.1 0.97 0.9; H 0 -0.95 0.95", "ecp": {"S": "crenbl"}}
@@ -117,6 +119,15 @@ def test_the_error_of_a_gga_kernel_without_beta_electrons_is_told(method):
         method(mf, 3, sector="flip-down")
 
 
+@pytest.mark.parametrize("xc", ["r2scan", pytest.param("hse06", marks=pytest.mark.slow)])
+def test_a_noncollinear_density_needs_no_third_derivatives(xc):
+    mf = s2x.ref.noncollinear_scf(molecule(H3, spin=1), xc, H3_SPINS, spin_samples=50, grid_level=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", s2x.AccuracyWarning)  # 50 directions are few
+        states = s2x.tddft(mf, 4, conv_tol=1e-7)
+    assert finite_difference_residual(mf, states, 3, step=1e-3) < 1e-4
+
+
 def test_fitting_of_the_coulomb_term_alone():
     mf = converge(new_scf(molecule(charge=1, spin=1), "U", "pbe0").density_fit(only_dfj=True))
     states = s2x.tddft(mf, 2, sector="conserving", solver="davidson", conv_tol=1e-7)
@@ -136,6 +147,7 @@ def test_vv10_is_left_out_of_the_kernel_with_a_warning(fitted):
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize("kind", ["R", "U", "RO"])
 def test_a_dispersion_correction_changes_no_state(kind, fitted):
+    pytest.importorskip("pyscf.dispersion")
     mol = molecule(basis="sto-3g", charge=int(kind != "R"), spin=int(kind != "R"))
     plain, corrected = (new_scf(mol, kind, xc) for xc in ("b3lyp", "b3lyp-d3bj"))
     plain, corrected = (converge(mf.density_fit() if fitted else mf) for mf in (plain, corrected))

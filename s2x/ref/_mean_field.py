@@ -15,13 +15,13 @@ from s2x.ref._fock import Interaction, grid_matrices
 from s2x.ref._frozen import active_mask
 from s2x.ref._gpu_engine import make_engine
 from s2x.ref._grid import XcGrid
-from s2x.ref._model import Model, has_noisy_kernel, read_model
+from s2x.ref._model import Model, read_model
 from s2x.ref._reference import Reference, make_reference
 from s2x.ref._repulsion import factoriser
 from s2x.ref._symmetry import generators
 from s2x.xp._backend import Array, Backend, Host, to_host
 from s2x.xp._memory import Memory
-from s2x.xp._pauli import pauli_traces, spin_free
+from s2x.xp._pauli import spin_free
 
 # PySCF's default tolerance leaves an orbital gradient below this.
 _GOOD_GRADIENT = 1e-4
@@ -62,8 +62,6 @@ class Setup:
         reference = make_reference(mf, spin_orbit=model.spin_orbit)
         active = active_mask(reference, frozen)
         channels, closed_shell = find_channels(reference, active)
-        if len(channels) == 1:
-            _check_noncollinear_kernel(model, reference)
         return cls(reference, model, active, channels, closed_shell, _gradient_limit(mf))
 
 
@@ -116,18 +114,6 @@ class MeanField:
         rows = rotation.T @ rows
         in_reference = duals @ channel.two_component(rows).T
         return Orbitals(self.backend.to_device(rows), energies, in_reference)
-
-
-def _check_noncollinear_kernel(model: Model, reference: Reference) -> None:
-    if model.variables > 1 and model.multicollinear and has_noisy_kernel(model):
-        occupied = reference._mo_coeff[:, : reference._nocc]
-        spin_density = pauli_traces(occupied @ occupied.conj().T)[1:].real
-        if np.abs(spin_density).max() > 1e-3:
-            raise InputError(
-                f"a noncollinear spin density needs the third derivatives of {model.xc}, which "
-                "libxc lacks, and its second ones are too noisy to difference; choose another "
-                "functional, or a collinear reference"
-            )
 
 
 def _gradient(setup: Setup, focks: list[Host]) -> float:

@@ -132,20 +132,6 @@ def functional_variables(xc: str, library: Any = dft.libxc) -> int:
     return variables
 
 
-def has_noisy_kernel(model: Model) -> bool:
-    """Whether round-off in the second derivatives rules out differencing them, as for HSE."""
-    rng = np.random.default_rng(0)
-    density = rng.uniform(0.5, 1, (2, model.variables, 32)) * np.logspace(-2, 1, 32)
-    density[:, 1:4] *= rng.permutation(np.logspace(-2, -0.5, 32))
-    numint = dft.numint.NumInt()
-    numint.libxc = model.library
-    plain, nudged = (
-        numint.eval_xc_eff(model.xc, density * scale, deriv=2, omega=model.omega, spin=1)[2]
-        for scale in (1, 1 + 1e-13)
-    )
-    return bool(np.linalg.norm(plain - nudged) > 1e-8 * np.linalg.norm(plain))
-
-
 def core_hamiltonian(mf: Any) -> Host:
     """The Pauli components of the one-electron Hamiltonian; only the first if it is spin-free."""
     hcore = to_host(copy.copy(mf).get_hcore())

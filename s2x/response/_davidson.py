@@ -18,7 +18,7 @@ from s2x.response._casida import Casida
 from s2x.response._space import Sector
 from s2x.response._spectrum import Roots, Solution, Spectrum, Target, classify, imaginary_parts
 from s2x.response._subspace import Subspace
-from s2x.response._zero_modes import NullSpace
+from s2x.response._zero_modes import NullSpace, softest
 from s2x.xp._backend import Array, Host, to_host
 from s2x.xp._linalg import combine, row_norms
 
@@ -27,6 +27,7 @@ _NOISE = 0.01  # on each starting vector, so that it has a part in every symmetr
 _SPARE = 2  # states that are followed above the needed ones
 _DENOMINATOR_FLOOR = 0.01  # Hartree
 _COUPLED = 0.03  # the least z†Np of a zero mode and its partner
+_SOFT = 0.1  # Hartree; an eigenvalue of M above this will not fall to zero
 _LONGEST_VECTOR = 30  # next to an instability X†X − Y†Y = 1 makes a vector huge
 
 _FIRST_TOLERANCE = 4e-4  # about a fifth of the guide's own error
@@ -218,6 +219,15 @@ class Davidson:
             spectrum = self._spectrum(space, spare)
         roots, cut, slack = self._follow(spectrum)
         residuals = self._residuals(space, roots)
+        if spectrum.modes:
+            # A partner that is itself a zero mode makes a proper pair of it, so the gap above
+            # the null space must be known too: the next eigenvalues of M are followed.
+            reach = _SOFT if spare else self._margin
+            values, rows = softest(space.hamiltonian, spectrum.null, len(spectrum.modes), reach)
+            own = combine(rows, space.products) - combine(values[:, None] * rows, space.basis)
+            residuals = self._backend.xp.concat([residuals, self._backend.xp.astype(own, residuals.dtype)])
+            roots = Roots(np.append(roots.energies, 0 * values), np.vstack([roots.vectors, rows]))
+            slack = np.append(slack, values)
         lengths = np.maximum(1, np.linalg.norm(roots.vectors, axis=1) / _LONGEST_VECTOR)
         return _Ritz(spectrum, roots, cut, slack, residuals, row_norms(residuals) / lengths)
 
@@ -288,7 +298,7 @@ class Davidson:
         spectrum, conv_tol = ritz.spectrum, self._limits.conv_tol
         is_zero = spectrum.is_zero_mode
         ordinary = int((~is_zero).sum())
-        others_converged = not np.any(ritz.norms[ordinary:] > conv_tol)
+        others_converged = not ritz.pending(conv_tol)[ordinary:].any()
         converged = np.full(len(is_zero), others_converged)
         converged[~is_zero] = ritz.norms[:ordinary] <= conv_tol
         needed = spectrum.states.energies <= ritz.cut

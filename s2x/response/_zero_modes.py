@@ -132,6 +132,13 @@ def find_modes(
     return Modes(everything, proper, others, members)
 
 
+def softest(hamiltonian: Host, null: Host, count: int, reach: float) -> tuple[Host, Host]:
+    """The lowest eigenvalues of H above its null space and below `reach`, with their rows."""
+    lifted = hamiltonian + _real_if(null.T @ null.conj(), hamiltonian)
+    values, columns = scipy.linalg.eigh(lifted, subset_by_value=(0, reach), check_finite=False)
+    return values[:count], columns.T[:count]
+
+
 def _real_if(matrix: Host, model: Host) -> Host:
     return matrix if np.iscomplexobj(model) else matrix.real
 

@@ -1,0 +1,154 @@
+"""The whole workflow on every backend, against NumPy."""
+
+import subprocess
+import sys
+import types
+
+import array_api_compat
+import array_api_strict
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import s2x
+from tests.references import (
+    H3,
+    H3_SPINS,
+    assert_same_states,
+    frustrated,
+    heavy_hydride,
+    molecule,
+    water,
+)
+
+REFERENCES = {
+    "unrestricted exact": lambda: water("U", "b3lyp", basis="sto-3g"),
+    "unrestricted fitted": lambda: water("U", "hf", fitted=True),
+    "open shell meta-gga": lambda: water("RO", "tpss", fitted=True, basis="sto-3g"),
+    "closed shell": lambda: water("R", "camb3lyp", 0, fitted=True, basis="sto-3g"),
+    "noncollinear exact": lambda: frustrated("svwn"),
+    "noncollinear fitted": lambda: frustrated("b3lyp", fitted=True),
+    "spin-orbit": heavy_hydride,
+}
+STRICT = {"backend": array_api_strict, "device": array_api_strict.Device("device1")}
+
+
+@pytest.fixture
+def elsewhere(xp):
+    if xp.name == "numpy":
+        pytest.skip("NumPy is what the others are compared with")
+    return {"backend": xp.xp, "device": xp.device}
+
+
+@pytest.mark.parametrize(
+    ("solver", "max_memory"),
+    [("dense", None), ("davidson", None), pytest.param("davidson", 8, marks=pytest.mark.slow)],
+)
+@pytest.mark.parametrize("name", REFERENCES)
+def test_states_are_numpys(name, solver, max_memory, elsewhere):
+    mf, options = REFERENCES[name](), {"nstates": 4, "solver": solver, "conv_tol": 1e-8}
+    states = s2x.tddft(mf, max_memory=max_memory, **options, **elsewhere)
+    assert_same_states(s2x.tddft(mf, **options), states, e=1e-9, s2=1e-6)
+    assert states.backend == elsewhere["backend"].__name__.rpartition(".")[2]
+    assert type(states.e) is type(states.xy[0][0]) is np.ndarray
+
+
+def test_densities_from_the_holes(elsewhere):
+    """This way through the grid is taken only with many more functions than electrons."""
+    mf = water("U", "tpssh", fitted=True, basis="aug-cc-pvdz")
+    options = {"nstates": 2, "sector": "flip-down", "conv_tol": 1e-8}
+    states = s2x.tda(mf, max_memory=30, **options, **elsewhere)
+    assert_same_states(s2x.tda(mf, **options), states, e=1e-9, s2=1e-6)
+
+
+@pytest.mark.parametrize("reference", [water, heavy_hydride])
+def test_analyses_are_numpys(reference, elsewhere):
+    here, there = (s2x.tddft(reference(), 4, **options) for options in ({}, elsewhere))
+    assert str(here).splitlines()[2:] == str(there).splitlines()[2:]
+    for analyse in (
+        lambda states: states.spin_square("bilinear"),
+        lambda states: states.oscillator_strength("velocity"),
+        lambda states: states.transition_orbitals(1).weights,
+        s2x.States.spin_vectors,
+        s2x.States.j_square,
+    ):
+        assert_allclose(analyse(here), analyse(there), atol=1e-5)
+
+
+@pytest.mark.parametrize("xc", ["hf", "b3lyp"])
+def test_noncollinear_scf(xc, elsewhere):
+    mf = s2x.ref.noncollinear_scf(molecule(H3, spin=1), xc, H3_SPINS, grid_level=1, **elsewhere)
+    assert mf.e_tot == pytest.approx(frustrated(xc).e_tot, abs=1e-9)
+
+
+def test_only_small_matrices_cross_to_the_host_in_an_iteration(monkeypatch):
+    """The functional is evaluated on the host here, but only until its kernel is cached."""
+    mf = water("U", "b3lyp", fitted=True, basis="cc-pvtz")
+    crossed, cycles, to_device = [], [], array_api_compat.to_device
+
+    def counted(array, device):
+        crossed.append(array.shape)
+        return to_device(array, device)
+
+    def note(progress):
+        cycles.append((progress.products, list(crossed)))
+        crossed.clear()
+
+    monkeypatch.setattr(array_api_compat, "to_device", counted)
+    states = s2x.tddft(mf, 3, sector="conserving", conv_tol=1e-8, callback=note, **STRICT)
+    first_exact = next(k for k, (products, _) in enumerate(cycles) if products)
+    later = [shapes for k, (_, shapes) in enumerate(cycles) if k not in (0, first_exact)]
+    assert len(later) > 8
+    assert cycles[-1][0] > cycles[first_exact][0]
+    length = 2 * (5 * 53 + 4 * 54)
+    assert max(max(shape, default=1) for shapes in later for shape in shapes) < length / 4
+    assert max(sum(map(np.prod, shapes)) for shapes in later) < 2 * len(states) * length
+
+
+def test_import_leaves_the_gpu_libraries_alone(tmp_path):
+    for name in ("cupy", "gpu4pyscf"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('imported')")
+    code = "import s2x; from pyscf import M; print(s2x.tda(M(atom='He', basis='6-31g').RHF().run()))"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
+
+
+def working_cupy():
+    class Device:
+        def __init__(self, _):
+            pass
+
+        def __enter__(self):
+            pass
+
+        def __exit__(self, *_):
+            pass
+
+    return {"is_available": lambda: True, "ones": np.ones, "cuda": types.SimpleNamespace(Device=Device)}
+
+
+def broken_driver(*_):
+    raise RuntimeError("cudaErrorInsufficientDriver")
+
+
+@pytest.mark.parametrize(
+    ("cupy", "failure", "message"),
+    [
+        (None, "", "CuPy cannot be imported .* extra cuda12"),
+        ({"is_available": lambda: False}, "", "no usable GPU .* nvidia-smi"),
+        (working_cupy() | {"ones": broken_driver}, "", "no usable GPU .*InsufficientDriver"),
+        (working_cupy(), "ModuleNotFoundError('gpu4pyscf')", "extra cuda12"),
+        (working_cupy(), "ImportError('libcublas.so.12')", "libcublas.* CUDA toolkit"),
+        (working_cupy(), "OSError('libcusolver.so')", "LD_LIBRARY_PATH"),
+        (working_cupy(), "RuntimeError('cudaErrorNoDevice')", "NVIDIA driver"),
+    ],
+)
+def test_each_way_in_which_a_gpu_is_unusable(cupy, failure, message, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "cupy", cupy and types.SimpleNamespace(ndarray=set, **cupy))
+    monkeypatch.delitem(sys.modules, "gpu4pyscf", raising=False)
+    (tmp_path / "gpu4pyscf.py").write_text(f"raise {failure}")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(s2x.InputError, match=message):
+        s2x.tda(water(), backend="cupy")
+    with pytest.raises(s2x.InputError, match=message):
+        s2x.ref.noncollinear_scf(water().mol, "hf", backend="cupy")
+    assert s2x.tda(water(), 1, backend="auto").backend == "numpy"
