@@ -34,15 +34,13 @@ class OrbitalPair:
 
 def leading_pairs(reference: Reference, x: Host, count: int) -> list[OrbitalPair]:
     weights = np.abs(x) ** 2 / np.linalg.norm(x) ** 2
-    # Rounding keeps the order of pairs that symmetry makes equal.
-    order = np.argsort(-weights.round(4), axis=None, kind="stable")[:count]
+    order = np.argsort(-weights, axis=None, kind="stable")[:count]
     pairs = []
     for i, a in zip(*np.unravel_index(order, x.shape), strict=True):
         both = [i, reference._nocc + a]
         hole, particle = reference._labels[both, 0].tolist()
         spins = [_spin_z(reference, spinor) for spinor in both]
         pairs.append(OrbitalPair(hole, particle, spins[0], spins[1], float(weights[i, a])))
-    pairs.sort(key=lambda pair: -round(pair.weight, 8))
     return [pair for pair in pairs if pair.weight > _SMALLEST_WEIGHT]
 
 

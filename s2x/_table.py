@@ -137,8 +137,10 @@ def _spin(weights: dict[float, float] | None) -> str:
 
 def _leading(states: "States", state: int) -> str:
     """The largest pair, counted from 1. Both spins of a restricted orbital count as one."""
-    pairs = states.leading_pairs(state, 8)
-    first = pairs[0]
+    pairs = states.leading_pairs(state, 16)
+    # Among pairs that symmetry makes equal, the index decides and not the noise.
+    equal = [pair for pair in pairs if pair.weight > pairs[0].weight - 1e-3]
+    first = min(equal, key=lambda pair: (pair.hole, pair.particle, -pair.hole_spin))
     weight, spins = first.weight, ["", ""]
     if states.reference._kind == "restricted":
         weight = sum(

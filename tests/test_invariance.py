@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from scipy.stats import ortho_group, unitary_group
@@ -24,6 +24,7 @@ quick = settings(
     max_examples=3,
     derandomize=True,
     deadline=None,
+    phases=[Phase.generate],
     database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
@@ -73,7 +74,7 @@ def test_rotation_of_the_molecule(xc, e, s2, seed):
     mol = molecule(basis="sto-3g", charge=1, spin=1)
     moved = Rotation.random(random_state=seed).apply(mol.atom_coords()) + 0.7
     pair = [mol, mol.set_geom_(moved, unit="Bohr", inplace=False)]
-    results = [s2x.tddft(converge(new_scf(m, "U", xc, (50, 194))), **TIGHT) for m in pair]
+    results = [s2x.tddft(converge(new_scf(m, "U", xc, (50, 302))), **TIGHT) for m in pair]
     assert_same_states(*results, e=e, s2=s2)
 
 

@@ -10,6 +10,7 @@ from s2x.response import _davidson
 from tests import sweep
 from tests.oracles import dense_roots, unrestricted_blocks
 from tests.references import (
+    WATER,
     assert_same_states,
     broken_symmetry_guess,
     converge,
@@ -42,17 +43,17 @@ def test_few_and_many_roots(nstates):
 
 
 def test_the_final_check_finds_what_the_guess_lacks(monkeypatch):
-    mf = converge(scf.RHF(molecule(N2)))
-    dense = s2x.tda(mf, 3, sector="conserving", solver="dense")
+    mf = converge(scf.UHF(molecule(WATER, "cc-pvdz", charge=1, spin=1, symmetry=True)))
+    options = {"nstates": 1, "sector": "conserving"}
+    dense = s2x.tda(mf, solver="dense", **options)
 
-    def high_and_pure(self, exact):
-        order = np.argsort(self._diagonal)
-        return np.eye(len(order))[order[-6:]]
+    def other_symmetry(self, exact):
+        return np.eye(self._sector.size)[np.argsort(self._diagonal)[1:2]]
 
-    monkeypatch.setattr(_davidson.Davidson, "_start", high_and_pure)
-    assert_same_states(dense, s2x.tda(mf, 3, sector="conserving", solver="davidson"))
+    monkeypatch.setattr(_davidson.Davidson, "_start", other_symmetry)
+    assert_same_states(dense, s2x.tda(mf, solver="davidson", **options))
     monkeypatch.setattr(_davidson._completeness, "missed_roots", lambda *_: None)
-    assert s2x.tda(mf, 3, sector="conserving", solver="davidson").e[-1] > dense.e[-1] + 0.01
+    assert s2x.tda(mf, solver="davidson", **options).e[0] > dense.e[0] + 0.01
 
 
 def test_a_bad_guide_changes_no_result(monkeypatch):
@@ -99,13 +100,17 @@ def test_an_excited_reference_keeps_its_negative_roots(hole, solver):
 
 
 @SOLVERS
-def test_rotations_of_an_atom_are_zero_modes_and_a_tiny_true_root_is_none(solver):
+def test_rotations_of_an_atom_are_zero_modes(solver):
     oxygen = converge(scf.UHF(molecule("O 0 0 0", "cc-pvdz", spin=2)))
     assert kinds(s2x.tddft(oxygen, 2, solver=solver)) == (1, 2, 0)
-    fluorine = s2x.ref.noncollinear_scf(molecule("F 0 0 0", "cc-pvdz", spin=1), "hf", soc="x2c")
-    states = s2x.tddft(fluorine, 5, solver=solver)
-    assert states.is_zero_mode.tolist() == [True, False, False, False, False]
-    assert np.abs(states.e[1:]).min() > 1e-5
+
+
+@SOLVERS
+def test_a_zero_field_splitting_is_no_zero_mode(solver):
+    mol = molecule("S 0 0 0; O 0 0 1.48", "sto-3g", spin=2)
+    states = s2x.tddft(s2x.ref.noncollinear_scf(mol, "hf", soc="x2c"), 2, solver=solver)
+    assert not states.zero_modes
+    assert 1e-6 < abs(states.e[0]) < 3e-4
 
 
 @SOLVERS
@@ -135,7 +140,7 @@ def test_a_loose_scf_is_told_and_keeps_its_zero_modes(solver):
 
 
 def test_a_mode_whose_norm_is_within_the_noise_is_undecided():
-    atoms = [(e, np.array(r) * [1, 1.0001, 1]) for e, r in sweep.ring("H", 3, 0.5247)]
+    atoms = [(e, np.array(r) * [1, 1.00001, 1]) for e, r in sweep.ring("H", 3, 0.5247)]
     mol = molecule(atoms, spin=1)
     mf = s2x.ref.noncollinear_scf(mol, "hf", mol.atom_coords())
     with pytest.warns(s2x.AccuracyWarning, match="may or may not be states"):
