@@ -219,13 +219,13 @@ def _ordered_by_spin(
         converged = all(root.converged for root in own)
         for k, change in enumerate(analysis.change(square, x, y, "commutator")):
             ranked.append((float(change), own[k]._replace(x=x[k], y=y[k], converged=converged)))
-    ranked.sort(key=lambda entry: entry[0])
+    changes = np.array([change for change, _ in ranked])
+    order = np.argsort(changes)
     # The components of a multiplet differ in ⟨S²⟩ by noise at most, and go by their M_s.
-    alike = runs(np.array([change for change, _ in ranked]), 1e-7)
     return [
-        entry
-        for run in alike
-        for entry in sorted((ranked[k] for k in run), key=lambda entry: entry[1].block[1] or 0)
+        ranked[k]
+        for run in runs(changes[order], 1e-7)
+        for k in sorted(order[run], key=lambda k: (ranked[k][1].block[1] or 0, k))
     ]
 
 

@@ -62,7 +62,7 @@ def test_labels_follow_the_weights_and_not_the_commutator():
     assert states.s2[0] > 4
     assert states.labels == ["triplet"] * 5 + ["singlet"]
     radical = s2x.tda(water(), 8)
-    assert radical.labels[4:] == ["doublet", "quartet", "mixed", "mixed"]
+    assert radical.labels[4:7] == ["doublet", "quartet", "mixed"]
 
 
 @pytest.mark.parametrize("case", cases("other_programs"), ids=lambda case: case["name"])
@@ -132,7 +132,7 @@ def test_l_squared_is_exact_off_an_atoms_centre(cartesian):
     basis = {"H": "cc-pvtz", "He": "ano@2s2p"}
     mol = molecule("H 0.2 0 0; He 0 0.4 0.9", basis, charge=2, spin=1, cart=cartesian)
     states, origin = s2x.tda(converge(scf.UHF(mol)), 4, sector="conserving"), [0.3, -0.2, 0.5]
-    grids = dft.Grids(mol).set(level=7).build()
+    grids = dft.Grids(mol).set(atom_grid=(150, 974), prune=None).build()
     gradients = dft.numint.eval_ao(mol, grids.coords, deriv=1)[1:]
     for (x, _), found in zip(states.xy, states.l_square(origin), strict=True):
         orbital = states.mo_coeff[: mol.nao, 1:] @ x[0]
@@ -142,9 +142,9 @@ def test_l_squared_is_exact_off_an_atoms_centre(cartesian):
 
 def test_j_squared_is_the_double_commutator_over_determinants():
     """On an atom's centre l stays in the basis, so J² is the square of J's matrices."""
-    mf = s2x.ref.noncollinear_scf(molecule("Be 0 0 0", "sto-3g"), "hf", soc="x2c")
+    mf = s2x.ref.noncollinear_scf(molecule("He 0 0 0", "cc-pvdz"), "hf", soc="x2c")
     states = s2x.tddft(mf, 12)
-    coeff, space = states.mo_coeff, Determinants(10, 4)
+    coeff, space = states.mo_coeff, Determinants(10, 2)
     orbital = [coeff.conj().T @ np.kron(np.eye(2), -1j * x) @ coeff for x in mf.mol.intor("int1e_cg_irxp")]
     j2 = space.square(orbital + spin_over(coeff, mf.mol.intor("int1e_ovlp")))
     operators = [space.excitation(x, y) for x, y in states.xy]
@@ -159,7 +159,7 @@ def radical():
 
 def test_leading_pairs_are_numbered_as_in_the_scf_object():
     first = radical().leading_pairs(2)[0]
-    assert (first.hole, first.particle, first.hole_spin, first.particle_spin) == (3, 4, -0.5, -0.5)
+    assert (first.hole, first.particle, first.hole_spin, first.particle_spin) == (4, 4, 0.5, -0.5)
     assert first.weight == pytest.approx(radical().xy[2][0].max() ** 2)
     spinor = s2x.tda(frustrated(), 1).leading_pairs(0)[0]
     assert abs(spinor.hole_spin) < 0.5

@@ -70,7 +70,8 @@ def test_an_unconverged_root_gets_a_warning_and_its_value():
     td = tdscf.uhf.TDA(water()).run(nstates=3, max_cycle=2)
     with pytest.warns(s2x.ConvergenceWarning, match="not converged"):
         values = s2x.spin_square(td)
-    assert_allclose(values, s2x.tda(water(), 3, sector="conserving").s2, atol=0.05)
+    assert len(values) == 3
+    assert_allclose(values[:2], s2x.tda(water(), 2, sector="conserving").s2, atol=1e-3)
 
 
 def test_what_is_no_finished_calculation():

@@ -192,7 +192,7 @@ def _in_flags(message: str) -> str:
     """The library names its arguments; here they are flags."""
     names = "nstates|sector|kernel|solver|backend|soc|frozen"
     message = re.sub(rf"""\b({names})=["']?([\w-]+)["']?""", r"--\1 \2", message)
-    message = re.sub(rf"^({names}) must", r"--\1 must", message)
+    message = re.sub(rf"^({names}) ", r"--\1 ", message)
     keywords = r"(?<![.\w/])(max_memory|max_cycle|conv_tol|spin_samples)\b"
     return re.sub(keywords, lambda match: "--" + match[1].replace("_", "-"), message)
 

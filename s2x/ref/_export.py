@@ -34,14 +34,12 @@ def write_molden(path: Path, basis: Basis, spinors: Host, energies: Host, weight
     if basis.shells[:, 1].max() > _HIGHEST_MOLDEN_SHELL:
         raise InputError("a molden file holds no shells beyond g; write cube files instead")
     with path.open("w", encoding="ascii") as file:
-        molden.header(basis.mol, file)
+        molden.header(basis.mol, file, ignore_h=False)
         for spin in ("Alpha", "Beta"):
             own = [index for index, part in enumerate(simple) if part[1] == spin]
             if own:
                 coeff = np.column_stack([simple[index][0] for index in own])
-                molden.orbital_coeff(
-                    basis.mol, file, coeff, spin, None, energies[own], weights[own]
-                )
+                molden.orbital_coeff(basis.mol, file, coeff, spin, None, energies[own], weights[own], ignore_h=False)
 
 
 def write_cube(path: Path, basis: Basis, spinor: Host, points: int) -> None:

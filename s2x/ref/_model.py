@@ -115,6 +115,8 @@ def read_model(mf: Any, *, multicollinear: bool = True) -> Model:
 
 def functional_variables(xc: str, library: Any = dft.libxc) -> int:
     """The number of density variables of a functional that has a kernel."""
+    if not xc.strip():
+        raise InputError("the name of the functional is empty; give one such as b3lyp, or 'hf'")
     try:
         variables = _VARIABLES[library.xc_type(xc)]
     except (KeyError, ValueError, RuntimeError, AttributeError, TypeError, IndexError) as error:

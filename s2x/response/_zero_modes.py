@@ -20,6 +20,8 @@ Kind = Literal["proper", "improper", "undecided"]
 
 # An eigenvalue of M counts as zero only if the next one is this many times the noise.
 _GAP = 5
+# Hartree; what a determinant with spin-orbit coupling may wrongly pay for turning its spin
+_ANISOTROPY = 1e-5
 # A norm this large is no noise, however poor the reference.
 _CLEAR_NORM = 0.05
 # The share of a root's vector that must lie in the null space for it to be a zero mode
@@ -87,16 +89,8 @@ def find_modes(
     hamiltonian: Host, metric: Host, known: Host, null: NullSpace, roots: Host, vectors: Host
 ) -> Modes:
     """Sort out the zero modes of a subspace in which the known ones have the rows `known`."""
-    reach = _GAP * null.noise
-    values, columns = scipy.linalg.eigh(
-        hamiltonian + _real_if(known.T @ known.conj(), hamiltonian),
-        subset_by_value=(-reach, reach),
-        check_finite=False,
-    )
-    certain = np.abs(values) <= null.noise
-    doubtful_norms, doubtful = _by_norm(columns.T[~certain], metric)
-    doubtful = doubtful[np.abs(doubtful_norms) < _CLEAR_NORM]
-    basis = np.concatenate([known, columns.T[certain]])
+    accidental, doubtful, reach = _unforeseen(hamiltonian, metric, known, null.noise)
+    basis = np.concatenate([known, accidental])
     if not len(basis) + len(doubtful):
         return Modes(basis, basis, [], np.zeros(0, dtype=int))
     norms, basis = _by_norm(orthonormal_rows(basis, 0.1) if len(basis) else basis, metric)
@@ -130,6 +124,26 @@ def find_modes(
     others: list[tuple[Kind, float]] = [("improper", curvature(row)) for row in basis[is_improper]]
     others += [("undecided", curvature(row)) for row in undecided]
     return Modes(everything, proper, others, members)
+
+
+def _unforeseen(
+    hamiltonian: Host, metric: Host, known: Host, noise: float
+) -> tuple[Host, Host, float]:
+    """Null vectors that no symmetry gave, doubtful ones, and the largest eigenvalue they have."""
+    reach = max(_GAP * noise, _ANISOTROPY)
+    values, columns = scipy.linalg.eigh(
+        hamiltonian + _real_if(known.T @ known.conj(), hamiltonian),
+        subset_by_value=(-reach, reach),
+        check_finite=False,
+    )
+    rows, certain = columns.T, np.abs(values) <= noise
+    near = np.abs(values) <= _GAP * noise
+    indefinite = values.min(initial=0) < 0 < values.max(initial=0)
+    if (near.any() or indefinite) and np.all(np.abs(_by_norm(rows, metric)[0]) > _CLEAR_NORM):
+        # The two halves of a proper mode, such as a Kramers partner, need not be equally soft.
+        return rows, rows[:0], reach
+    norms, doubtful = _by_norm(rows[near & ~certain], metric)
+    return rows[certain], doubtful[np.abs(norms) < _CLEAR_NORM], _GAP * noise
 
 
 def softest(hamiltonian: Host, null: Host, count: int, reach: float) -> tuple[Host, Host]:
