@@ -4,7 +4,6 @@ python -m tests.gpu_cases CASE...
 """
 
 import sys
-import warnings
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from tests.references import H3, H3_SPINS, assert_same_states, converge, molecul
 # name: kind of reference, functional, density fitting
 CASES = {
     "rks": ("R", "svwn", False),
+    "cpu-functional": ("R", "mn15", True),
     "uks": ("U", "pbe0", False),
     "uks-fitted": ("U", "camb3lyp", True),
     "roks": ("RO", "camb3lyp", False),
@@ -56,6 +56,5 @@ if __name__ == "__main__":
     from tests import gpu_stand_in
 
     gpu_stand_in.install()
-    warnings.filterwarnings("ignore", message=".*runs on the CPU")
     for case in sys.argv[1:]:
         check(case)

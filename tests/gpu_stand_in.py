@@ -5,7 +5,6 @@ stands in for the few kernels that are needed. What that leaves unproven is in d
 """
 
 import contextlib
-import ctypes
 import importlib.abc
 import importlib.util
 import sys
@@ -19,6 +18,7 @@ from pyscf import df, lib, scf
 from pyscf.dft import numint
 
 FREE_BYTES = 10**9
+ONLY_ON_CPU = (268, 269)  # MN15, which the CUDA build of libxc lacks
 
 
 class DeviceArray(np.ndarray):
@@ -41,15 +41,15 @@ class DeviceArray(np.ndarray):
     def __array_wrap__(self, array, context=None, return_scalar=False):
         return np.asarray(array).view(DeviceArray)
 
-    def __hash__(self):
-        return id(self)
+    def __array_function__(self, *call):
+        return on_device(super().__array_function__(*call))
 
 
 def on_device(value):
     if isinstance(value, np.ndarray | np.inexact):
         return value if isinstance(value, DeviceArray) else np.asarray(value).view(DeviceArray)
-    if isinstance(value, tuple | list):
-        return [on_device(item) for item in value] if isinstance(value, list) else tuple(map(on_device, value))
+    if type(value) in (tuple, list):
+        return type(value)(map(on_device, value))
     return value
 
 
@@ -108,9 +108,15 @@ class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 
 class NativeLibrary:
+    """Answers 0 while gpu4pyscf is being imported, and raises after."""
+
+    importing = True
+
     def __getattr__(self, name):
         def kernel(*_):
-            raise NotImplementedError(f"{name} is a CUDA kernel")
+            if not NativeLibrary.importing:
+                raise NotImplementedError(f"{name} is a CUDA kernel")
+            return 0
 
         return kernel
 
@@ -134,6 +140,10 @@ def install():
     sys.modules["array_api_compat.cupy"] = Imitation("array_api_compat.cupy", array_api_compat.numpy)
     DeviceArray.device = property(Device)
 
+    # The CUDA build of libxc is a package of its own.
+    functionals = sys.modules["gpu4pyscf.dft.libxc"] = types.ModuleType("libxc")
+    vars(functionals).update(vars(numint.libxc))
+
     load = np.ctypeslib.load_library
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch("ctypes.CDLL", lambda *_, **__: NativeLibrary()))
@@ -145,6 +155,7 @@ def install():
             )
         )
         import gpu4pyscf  # noqa: F401
+    NativeLibrary.importing = False
     _replace_kernels()
 
 
@@ -189,12 +200,17 @@ def _replace_kernels():
         return kernel
 
     def functional(code, spin, omega):
-        return types.SimpleNamespace(on_gpu=False, func_id=code)
+        return types.SimpleNamespace(on_gpu=code not in ONLY_ON_CPU, func_id=code)
+
+    def eval_xc_eff(_, code, rho, deriv, omega, xctype, *, spin, **__):
+        assert isinstance(rho, DeviceArray)
+        values = numint.NumInt().eval_xc_eff(code, np.asarray(rho), deriv, omega, xctype, spin=spin)
+        return on_device(values)
 
     gen_grid.Grids.get_non0ao_idx = lambda grids, opt: list(present_functions(grids, opt))
+    hf.get_hcore = lambda mol: on_device(scf.hf.get_hcore(mol))
+    gpu_numint.eval_xc_eff = eval_xc_eff
     gpu_numint.eval_ao, libxc.XCfun = eval_ao, functional
     gpu_df.DF.build, gpu_df.fill_symmetric = build, fill_symmetric
     j_engine.get_j, jk.get_k = direct(0), direct(1)
     j_engine._VHFOpt = jk._VHFOpt = mock.MagicMock()
-    assert hf.jk is jk
-    assert ctypes.CDLL is not NativeLibrary

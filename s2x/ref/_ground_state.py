@@ -116,7 +116,8 @@ def _converge_collinear(mf: Any, dm0: Any, callback: Callback) -> Any:
         for name in ("mo_coeff", "mo_occ", "mo_energy", "e_tot"):
             setattr(mf, name, getattr(solver, name))
         if not solver.converged:
-            gradients.append(float(np.linalg.norm(to_host(mf.get_grad(mf.mo_coeff, mf.mo_occ)))))
+            gradient = mf.get_grad(mf.mo_coeff, mf.mo_occ, mf.get_fock(dm=mf.make_rdm1()))
+            gradients.append(float(np.linalg.norm(to_host(gradient))))
         mf.converged = bool(solver.converged or gradients[-1] < _ACCEPTABLE_GRADIENT)
         return bool(mf.converged)
 
