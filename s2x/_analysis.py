@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Analysis:
         return Square(components, self.reference._nocc, one_body)
 
     def change(self, square: Square, x: Host, y: Host, convention: str) -> Host:
-        return self._each(lambda *xy: square.change(*xy, convention), (), x, y)
+        return self._each(partial(square.change, convention=convention), (), x, y)
 
     def weights(self, x: Host) -> list[dict[float, float]]:
         """The reference's spin weights, then each state's."""

@@ -131,8 +131,8 @@ def _digest(arrays: dict[str, Host]) -> str:
 
 def _restore(arrays: dict[str, Host]) -> States:
     description = json.loads(arrays["description"].tobytes())
-    basis_arrays: Any = (arrays[f"basis/{name}"] for name in _BASIS)
-    basis = Basis(*basis_arrays, cartesian=bool(description["cartesian"]))  # type: ignore[misc]
+    basis_arrays = {name: arrays[f"basis/{name}"] for name in _BASIS}
+    basis = Basis(**basis_arrays, cartesian=bool(description["cartesian"]))
     reference = Reference(
         _basis=basis,
         _mo_coeff=arrays["reference/mo_coeff"],

@@ -30,16 +30,14 @@ def format_table(states: "States") -> str:
             return None
 
     strengths = available("oscillator strengths", states.oscillator_strength)
-    weights = available("spin weights", lambda: states._weights)
+    weights = available("spin weights", lambda: states._weights) or [{}] * (len(states) + 1)
     transitions = available(
         "transitions", lambda: [_leading(states, k) for k in range(len(states))]
     )
     rows = [
         _ROW.format("#", "", "eV", "Hartree", "nm", "f", "<S^2>", "spin", "dMs", "transition"),
         "-" * _WIDTH,
-        _ROW.format(
-            "ref", *[""] * 5, _fixed(states.s2_ref, 4), _spin(weights and weights[0]), "", ""
-        ),
+        _ROW.format("ref", *[""] * 5, _fixed(states.s2_ref, 4), _spin(weights[0]), "", ""),
     ]
     for k, (e, s2, delta_ms) in enumerate(zip(states.e, states.s2, states.delta_ms, strict=True)):
         wavelength = (
@@ -54,7 +52,7 @@ def format_table(states: "States") -> str:
                 f"{wavelength:.1f}" if wavelength < _LONGEST_WAVE else "",
                 "" if strengths is None else _strength(strengths[k]),
                 _fixed(s2, 4),
-                _spin(weights and weights[k + 1]),
+                _spin(weights[k + 1]),
                 "" if np.isnan(delta_ms) else f"{delta_ms:+.0f}" if delta_ms else "0",
                 "" if transitions is None else transitions[k],
             )
@@ -63,12 +61,13 @@ def format_table(states: "States") -> str:
         rows += available("lifetimes", lambda: _fine_structure(states)) or []
     lines = [*_wrapped(_heading(states)), "", *(row.rstrip() for row in rows)]
     notes = _notes(states) + notes
-    return "\n".join(lines + ([""] + _wrapped(notes) if notes else []))
+    return "\n".join(lines + (["", *_wrapped(notes)] if notes else []))
 
 
 def _heading(states: "States") -> list[str]:
     reference, settings = states.reference, states.settings
     coupling = " with spin-orbit coupling" if reference._spin_orbit else ""
+    energy = f"E = {reference._e_tot:.8f} Hartree"
     options = [
         f"{len(reference._mo_coeff) // 2} basis functions",
         f"sector {settings['sector']}",
@@ -78,7 +77,7 @@ def _heading(states: "States") -> list[str]:
         options.append("collinear kernel")
     return [
         f"{reference._basis.formula}: {str(settings['method']).upper()}, {', '.join(options)}",
-        f"Reference: {reference._kind} {reference._xc}{coupling}, E = {reference._e_tot:.8f} Hartree",
+        f"Reference: {reference._kind} {reference._xc}{coupling}, {energy}",
     ]
 
 
@@ -125,7 +124,7 @@ def _strength(value: float) -> str:
     return f"{value:.1e}" if 1e-9 < value < 5e-5 else _fixed(value, 4)
 
 
-def _spin(weights: dict[float, float] | None) -> str:
+def _spin(weights: dict[float, float]) -> str:
     if not weights:
         return ""
     top = max(weights, key=weights.__getitem__)

@@ -145,7 +145,10 @@ def prepare(
 
 def _run(method: str, **options: Any) -> States:
     setup, request, chosen, memory = prepare(method, **options)
-    with on_device(chosen), chosen.blas_for(math.inf if request.solver == "dense" else setup.model.mol.nao):
+    with (
+        on_device(chosen),
+        chosen.blas_for(math.inf if request.solver == "dense" else setup.model.mol.nao),
+    ):
         if setup.model.nonlocal_part is not None:
             warn(
                 "the VV10 term is in the Fock matrix but not in the kernel, as in PySCF",

@@ -42,12 +42,19 @@ def check(name):
     if hasattr(mf, "grids"):
         # to_gpu drops the grid, and the GPU would build a slightly different one.
         to_device = s2x.xp._select.select_backend("cupy").to_device
-        moved.grids.coords, moved.grids.weights = map(to_device, (mf.grids.coords, mf.grids.weights))
+        moved.grids.coords, moved.grids.weights = map(
+            to_device, (mf.grids.coords, mf.grids.weights)
+        )
     # Little memory, so that the fitted integrals come in several blocks
-    for found in (s2x.tddft(moved, max_memory=4, **OPTIONS), s2x.tddft(mf, backend="cupy", **OPTIONS)):
+    for found in (
+        s2x.tddft(moved, max_memory=4, **OPTIONS),
+        s2x.tddft(mf, backend="cupy", **OPTIONS),
+    ):
         assert found.backend == "cupy"
         assert_same_states(expected, found, e=1e-8, s2=1e-6)
-        np.testing.assert_allclose(found.oscillator_strength(), expected.oscillator_strength(), atol=1e-6)
+        np.testing.assert_allclose(
+            found.oscillator_strength(), expected.oscillator_strength(), atol=1e-6
+        )
     if CASES[name][0] == "G":
         assert abs(reference(name, backend="cupy").e_tot - mf.e_tot) < 1e-8
 

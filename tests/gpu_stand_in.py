@@ -137,7 +137,9 @@ def install():
     runtime.getDeviceCount, runtime.getDevice = lambda: 1, lambda: 0
     runtime.memGetInfo = lambda: (FREE_BYTES, FREE_BYTES)
     runtime.getDeviceProperties = lambda _: mock.MagicMock(__getitem__=lambda *_: FREE_BYTES)
-    sys.modules["array_api_compat.cupy"] = Imitation("array_api_compat.cupy", array_api_compat.numpy)
+    sys.modules["array_api_compat.cupy"] = Imitation(
+        "array_api_compat.cupy", array_api_compat.numpy
+    )
     DeviceArray.device = property(Device)
 
     # The CUDA build of libxc is a package of its own.
@@ -151,7 +153,9 @@ def install():
         stack.enter_context(
             mock.patch(
                 "numpy.ctypeslib.load_library",
-                lambda name, path: NativeLibrary() if "gpu4pyscf" in str(path) else load(name, path),
+                lambda name, path: (
+                    NativeLibrary() if "gpu4pyscf" in str(path) else load(name, path)
+                ),
             )
         )
         import gpu4pyscf  # noqa: F401
@@ -181,7 +185,9 @@ def _replace_kernels():
 
     def build(self, *, omega=None):
         with self.mol.with_range_coulomb(omega):
-            packed = df.incore.cholesky_eri(self.mol, auxmol=df.make_auxmol(self.mol, self.auxbasis))
+            packed = df.incore.cholesky_eri(
+                self.mol, auxmol=df.make_auxmol(self.mol, self.auxbasis)
+            )
         rows, columns = np.tril_indices(self.mol.nao)
         self.nao, self._cderi = self.mol.nao, [on_device(packed)]
         self._cderi_idx = rows * self.nao + columns, None

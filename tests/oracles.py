@@ -59,7 +59,9 @@ def finite_difference_residual(mf, states, state, step=2e-4):
         for angle in (step, -step):
             turned = coeff @ scipy.linalg.expm(angle * (kappa - kappa.conj().T))
             occupied = turned[:, :nocc]
-            gradients.append(turned[:, nocc:].conj().T @ fock(occupied @ occupied.conj().T) @ occupied)
+            gradients.append(
+                turned[:, nocc:].conj().T @ fock(occupied @ occupied.conj().T) @ occupied
+            )
         slope = (gradients[0] - gradients[1]).T / (2 * step)
         worst = max(worst, np.linalg.norm(slope - states.e[state] * (x - y.conj())))
     return worst

@@ -122,7 +122,9 @@ def difference(case):
     apart = ~((gaps > 1e-8) & (gaps < 1e-4)).any(axis=1)
     for name, tolerance, kept in [("e", 2e-6, ...), ("imaginary", 1e-5, ...), ("s2", 2e-3, apart)]:
         a, b = getattr(dense, name), getattr(davidson, name)
-        if a.shape != b.shape or not np.allclose(a[kept], b[kept], atol=tolerance, rtol=1e-3 * (name == "s2")):
+        if a.shape != b.shape or not np.allclose(
+            a[kept], b[kept], atol=tolerance, rtol=1e-3 * (name == "s2")
+        ):
             return f"{name}: {a} and {b}"
     return ""
 

@@ -27,7 +27,9 @@ H4 = "H 0 0 0; H 0 0.2 1.1; H 0 0 2.6; H 0.3 0 3.9"
 SMALL = {
     "collinear": lambda: converge(scf.UHF(molecule(H4 + "; H 0 1 5", "sto-3g", spin=1))),
     "noncollinear": lambda: s2x.ref.noncollinear_scf(molecule(H3, spin=1), "hf", H3_SPINS),
-    "spin-orbit": lambda: s2x.ref.noncollinear_scf(molecule("F 0 0 0; H 0 0 1", "sto-3g"), "hf", soc="x2c"),
+    "spin-orbit": lambda: s2x.ref.noncollinear_scf(
+        molecule("F 0 0 0; H 0 0 1", "sto-3g"), "hf", soc="x2c"
+    ),
 }
 
 
@@ -48,7 +50,9 @@ def test_weights_and_vectors_against_determinants(name):
 
 def test_weights_of_a_badly_contaminated_reference_reach_high_spins():
     mol = molecule([("H", (0, 0, 2.5 * k)) for k in range(18)], "sto-3g")
-    mf = scf.UHF(mol).run(np.array([np.diag(np.arange(18) % 2), np.diag(1 - np.arange(18) % 2)]) * 1.0)
+    mf = scf.UHF(mol).run(
+        np.array([np.diag(np.arange(18) % 2), np.diag(1 - np.arange(18) % 2)]) * 1.0
+    )
     states = s2x.tda(mf, 2)
     for weights, s2 in zip(states.spin_weights(), states.spin_square("amplitude"), strict=True):
         assert sum(weights.values()) == pytest.approx(1, abs=1e-9)
@@ -83,7 +87,9 @@ def test_oscillator_strengths_are_pyscfs(method, gauge):
     mf = water("U", "hf")
     td = getattr(mf, {"tda": "TDA", "tddft": "TDHF"}[method])().run(nstates=6, conv_tol=1e-7)
     states = getattr(s2x, method)(mf, 4, sector="conserving", conv_tol=1e-8)
-    assert_allclose(states.oscillator_strength(gauge), td.oscillator_strength(gauge=gauge)[:4], atol=1e-7)
+    assert_allclose(
+        states.oscillator_strength(gauge), td.oscillator_strength(gauge=gauge)[:4], atol=1e-7
+    )
 
 
 def test_all_strengths_add_up_to_the_polarisability_of_a_complex_reference():
@@ -93,7 +99,8 @@ def test_all_strengths_add_up_to_the_polarisability_of_a_complex_reference():
     dipoles = []
     for sign in (1, -1):
         perturbed = mf.copy()
-        perturbed.get_hcore = lambda *_, h=mf.get_hcore() + sign * field * position: h
+        hcore = mf.get_hcore() + sign * field * position
+        perturbed.get_hcore = lambda *_, hcore=hcore: hcore
         dipoles.append(np.trace(converge(perturbed, mf.make_rdm1()).make_rdm1() @ position).real)
     by_states = 2 * (np.abs(states.transition_dipoles()[:, 2]) ** 2 / states.e).sum()
     assert by_states == pytest.approx((dipoles[1] - dipoles[0]) / (2 * field), rel=1e-4)
@@ -145,7 +152,9 @@ def test_j_squared_is_the_double_commutator_over_determinants():
     mf = s2x.ref.noncollinear_scf(molecule("He 0 0 0", "cc-pvdz"), "hf", soc="x2c")
     states = s2x.tddft(mf, 12)
     coeff, space = states.mo_coeff, Determinants(10, 2)
-    orbital = [coeff.conj().T @ np.kron(np.eye(2), -1j * x) @ coeff for x in mf.mol.intor("int1e_cg_irxp")]
+    orbital = [
+        coeff.conj().T @ np.kron(np.eye(2), -1j * x) @ coeff for x in mf.mol.intor("int1e_cg_irxp")
+    ]
     j2 = space.square(orbital + spin_over(coeff, mf.mol.intor("int1e_ovlp")))
     operators = [space.excitation(x, y) for x, y in states.xy]
     expected = [j2[0, 0] + space.double_commutator(o, j2, o) for o in operators]

@@ -108,7 +108,9 @@ def test_only_small_matrices_cross_to_the_host_in_an_iteration(monkeypatch):
 def test_import_leaves_the_gpu_libraries_alone(tmp_path):
     for name in ("cupy", "gpu4pyscf"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('imported')")
-    code = "import s2x; from pyscf import M; print(s2x.tda(M(atom='He', basis='6-31g').RHF().run()))"
+    code = (
+        "import s2x; from pyscf import M; print(s2x.tda(M(atom='He', basis='6-31g').RHF().run()))"
+    )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
 
 
@@ -123,7 +125,11 @@ def working_cupy():
         def __exit__(self, *_):
             pass
 
-    return {"is_available": lambda: True, "ones": np.ones, "cuda": types.SimpleNamespace(Device=Device)}
+    return {
+        "is_available": lambda: True,
+        "ones": np.ones,
+        "cuda": types.SimpleNamespace(Device=Device),
+    }
 
 
 def broken_driver(*_):

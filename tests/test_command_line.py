@@ -43,7 +43,13 @@ def test_the_papers_water_cation(tmp_path):
     document = json.loads((tmp_path / "a.json").read_text())
     assert (document["format_version"], round(document["s2_ref"], 4)) == (1, 0.7517)
     found = [[state["e"], state["delta_s2"]] for state in document["states"][1:]]
-    expected = [[0.0745, 0.0017], [0.0766, 0.0008], [0.2215, 1e-4], [0.2224, 0.0013], [0.4559, 3.0025]]
+    expected = [
+        [0.0745, 0.0017],
+        [0.0766, 0.0008],
+        [0.2215, 1e-4],
+        [0.2224, 0.0013],
+        [0.4559, 3.0025],
+    ]
     assert_allclose(found, expected, atol=1e-4)
     assert done.stdout == f"{s2x.load(tmp_path / 'a.h5')}\n"
     assert "quartet" in (tmp_path / "a.svg").read_text()

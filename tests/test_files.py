@@ -41,7 +41,16 @@ def test_a_loaded_result_is_the_same(name, tmp_path):
     loaded = s2x.load(tmp_path / "result.h5")
     assert str(loaded) == str(states)
     assert max(map(len, str(states).splitlines())) <= 80
-    for field in ("e", "s2", "delta_ms", "converged", "is_zero_mode", "imaginary", "xy", "mo_coeff"):
+    for field in (
+        "e",
+        "s2",
+        "delta_ms",
+        "converged",
+        "is_zero_mode",
+        "imaginary",
+        "xy",
+        "mo_coeff",
+    ):
         assert_array_equal(getattr(loaded, field), getattr(states, field))
     for field in ("zero_modes", "settings", "labels", "s2_ref", "complete"):
         assert getattr(loaded, field) == getattr(states, field)
@@ -116,8 +125,12 @@ def test_the_table_shows_what_is_special():
     number, ev, hartree, nm, f, s2, spin, _, delta_ms, pair, _ = rows[8].split()
     assert (number, spin, delta_ms, pair) == ("3", "doublet", "-1", "5a->5b")
     e = radical().e[2]
-    assert_allclose(np.array([ev, hartree, nm], dtype=float), [27.211386 * e, e, 45.56335 / e], rtol=2e-4)
-    assert_allclose([float(f), float(s2)], [radical().oscillator_strength()[2], radical().s2[2]], atol=1e-4)
+    assert_allclose(
+        np.array([ev, hartree, nm], dtype=float), [27.211386 * e, e, 45.56335 / e], rtol=2e-4
+    )
+    assert_allclose(
+        [float(f), float(s2)], [radical().oscillator_strength()[2], radical().s2[2]], atol=1e-4
+    )
     assert "UNSTABLE reference, with modes (no states) at 0.162133i" in str(unstable())
     assert "&lt;S^2&gt;" in radical()._repr_html_()
 
@@ -136,5 +149,9 @@ def test_the_plot_shows_the_weights_and_the_strengths():
     levels, spectrum = s2x.plot(radical(), width=0.01).axes
     mixed = [line for line in levels.lines if 6.5 < line.get_xdata()[0] < 7.5]
     lengths = np.array([np.ptp(line.get_xdata()) for line in mixed])
-    assert_allclose(lengths / lengths.sum(), list(radical().spin_weights()[6].values())[:2], atol=5e-3)
-    assert spectrum.lines[0].get_ydata().max() == pytest.approx(radical().oscillator_strength().max())
+    assert_allclose(
+        lengths / lengths.sum(), list(radical().spin_weights()[6].values())[:2], atol=5e-3
+    )
+    assert spectrum.lines[0].get_ydata().max() == pytest.approx(
+        radical().oscillator_strength().max()
+    )

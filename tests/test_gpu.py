@@ -79,6 +79,8 @@ def definitions(body):
     for node in body:
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             found[node.name] = node
+        if isinstance(node, ast.ImportFrom):
+            found |= dict.fromkeys(alias.name for alias in node.names)
         if isinstance(node, ast.Assign):
             found |= {t.id: node.value for t in node.targets if isinstance(t, ast.Name)}
         if isinstance(node, ast.FunctionDef):
@@ -117,7 +119,9 @@ def test_the_list_covers_every_import_and_keyword():
                 imports += [(file, alias.name) for alias in node.names]
             called = getattr(getattr(node, "func", None), "attr", None)
             if path.name == "_gpu_engine.py" and called in keywords:
-                known = " ".join(p or "" for f in USED.values() for n, p in f.items() if n.endswith(called))
+                known = " ".join(
+                    p or "" for f in USED.values() for n, p in f.items() if n.endswith(called)
+                )
                 assert {f"{keyword.arg}=" for keyword in node.keywords} <= set(known.split())
     assert imports
     assert set(imports) <= listed

@@ -31,7 +31,17 @@ def products(mf, backend, limit, cache):
     results = []
     for sector in sectors(field.setup, field.occupied, field.virtual, "all", tda=False):
         operator, make_guide = build_operators(field, sector, Budget(cache))
-        x, y = np.random.default_rng(0).standard_normal((2, 3, *field.occupied[0].in_reference.shape[:1], len(field.virtual[0].in_reference))) / 10
+        x, y = (
+            np.random.default_rng(0).standard_normal(
+                (
+                    2,
+                    3,
+                    *field.occupied[0].in_reference.shape[:1],
+                    len(field.virtual[0].in_reference),
+                )
+            )
+            / 10
+        )
         vectors = backend.to_device(sector.restrict(x, y), operator.dtype)
         for each in (operator, operator, make_guide()):
             results.append(sector.expand(to_host(each.product(vectors)), sector.images[0]))

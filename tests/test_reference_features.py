@@ -72,7 +72,11 @@ def test_states_solve_the_equations_of_the_scf(name, kind, fitted, no_shortcuts)
     charge = int(kind in ("U", "RO") and name != "ecp")
     mol = molecule(**{"basis": "sto-3g", **options}, charge=charge, spin=charge)
     if name == "ecp" and kind in ("U", "RO"):
-        mol = molecule("I 0 0 0; H 0 1.2 1.1; H 0.1 -1.2 1.1", **{k: options[k] for k in ("basis", "ecp")}, spin=1)
+        mol = molecule(
+            "I 0 0 0; H 0 1.2 1.1; H 0.1 -1.2 1.1",
+            **{k: options[k] for k in ("basis", "ecp")},
+            spin=1,
+        )
     mf = new_scf(mol, kind, xc, grid=(25, 50))
     mf = mf.density_fit() if fitted else mf
     mf = change(mf) if change else mf

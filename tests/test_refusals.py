@@ -128,7 +128,7 @@ def test_a_state_that_is_not_stationary_under_the_kernels_functional():
     mf = new_scf(molecule(H3, spin=1), "G", "pbe0")
     mf.collinear = "col"
     converge(mf, frustrated().make_rdm1(), gradient=1e-5)
-    with pytest.raises(s2x.InputError, match='not stationary .* mf.collinear = "mcol"'):
+    with pytest.raises(s2x.InputError, match=r'not stationary .* mf.collinear = "mcol"'):
         s2x.tddft(mf)
     with pytest.raises(s2x.InputError, match="not stationary under the collinear functional"):
         s2x.tddft(frustrated("pbe"), kernel="collinear")

@@ -61,7 +61,9 @@ def test_a_bad_guide_changes_no_result(monkeypatch):
     dense = s2x.tddft(mf, 5, solver="dense")
     coarse = s2x.ref._fock.coarse_points
     monkeypatch.setattr(
-        s2x.ref._fock, "coarse_points", lambda m: coarse(m)._replace(weights=0.3 * coarse(m).weights)
+        s2x.ref._fock,
+        "coarse_points",
+        lambda m: coarse(m)._replace(weights=0.3 * coarse(m).weights),
     )
     assert_same_states(dense, s2x.tddft(mf, 5, solver="davidson"))
 

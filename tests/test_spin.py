@@ -43,7 +43,9 @@ def test_reference_value_and_its_parts(system, xp):
     for dm in (occupied @ occupied.conj().T, occupied.conj() @ occupied.T):
         found = spin.s2_parts(xp.to_device(dm), overlap)
         assert_allclose(found, [zero @ part @ zero for part in parts], **EXACT)
-        assert_allclose(spin.density_s2(xp.to_device(dm), overlap), zero @ system.s2 @ zero, **EXACT)
+        assert_allclose(
+            spin.density_s2(xp.to_device(dm), overlap), zero @ system.s2 @ zero, **EXACT
+        )
 
 
 def test_fractional_occupations_are_an_ensemble_of_determinants(rng):

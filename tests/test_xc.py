@@ -53,7 +53,9 @@ def test_finite_differences(xc, rng):
     """libxc has no third derivatives of r2SCAN and LC-ωPBE, so mcfun cannot treat those."""
     density = random_density(rng, xc)
     step = 1e-5 * rng.standard_normal(density.shape)
-    at = [noncollinear_potential(functional(xc), density + s, spheres(xc)) for s in (step, 0, -step)]
+    at = [
+        noncollinear_potential(functional(xc), density + s, spheres(xc)) for s in (step, 0, -step)
+    ]
     kernel = noncollinear_kernel(functional(xc), density, spheres(xc))
     assert_allclose((at[0][0] - at[2][0]) / 2, (at[1][1] * step).sum((0, 1)), atol=1e-11)
     assert_allclose((at[0][1] - at[2][1]) / 2, (kernel * step).sum((2, 3)), atol=1e-10)
@@ -73,5 +75,8 @@ def test_adaptive_rules_keep_their_tolerance(xc, rng):
     density = random_density(rng, xc, 40)
     density[1:] *= np.logspace(-4, 0, 40)
     arguments = functional(xc), density, spheres(xc)
-    full, adaptive = noncollinear_kernel(*arguments), noncollinear_kernel(*arguments, np.full(40, 1e-6))
+    full, adaptive = (
+        noncollinear_kernel(*arguments),
+        noncollinear_kernel(*arguments, np.full(40, 1e-6)),
+    )
     assert 0 < np.abs(full - adaptive).max() < 1e-6 * np.abs(full).max()

@@ -31,7 +31,8 @@ GOOD = {
     "blank lines": "\n" + WHOLE + "\n \n\n",
     "no last newline": WHOLE.rstrip(),
     "minus sign": BODY.replace("-", "\N{MINUS SIGN}"),
-    "extended": '3\nProperties=species:S:1:pos:R:3:q:R:1 pbc="F F F"\n' + BODY.replace("\n", " 0.1\n"),
+    "extended": '3\nProperties=species:S:1:pos:R:3:q:R:1 pbc="F F F"\n'
+    + BODY.replace("\n", " 0.1\n"),
 }
 BAD = {
     "empty": ("\n", "no atoms"),

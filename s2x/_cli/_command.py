@@ -164,7 +164,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", S2xWarning)
-        warnings.showwarning = lambda message, *_: _tell("warning", message)  # type: ignore[assignment, misc]
+        warnings.showwarning = lambda message, *_: _tell("warning", message)  # type: ignore[assignment]
         try:
             return int(app(arguments or ["--help"], prog_name="s2x", standalone_mode=False) or 0)
         except InputError as error:
@@ -265,7 +265,7 @@ def _deliver(
     for path, write in jobs:
         try:
             if path is not None:
-                write(path, states)  # type: ignore[no-untyped-call, operator]
+                write(path, states)
         except Exception as error:
             status = _tell("error", error, 2)
     print(states, flush=True)

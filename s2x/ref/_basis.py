@@ -137,9 +137,9 @@ class Basis:
         for atom, centre in enumerate(self.coordinates):
             about_atom = self.angular_momentum(centre)
             for shell in np.flatnonzero(self.shells[:, 0] == atom):
-                edges = np.linspace(*bounds[shell : shell + 2], self.shells[shell, 3] + 1)
-                for first, last in zip(edges[:-1], edges[1:], strict=True):
-                    own = slice(round(first), round(last))
+                size = (bounds[shell + 1] - bounds[shell]) // self.shells[shell, 3]
+                for first in range(bounds[shell], bounds[shell + 1], size):
+                    own = slice(first, first + size)
                     within_shell[:, own, own] = np.linalg.solve(
                         self.overlap[own, own], about_atom[:, own, own]
                     )

@@ -124,7 +124,7 @@ class Engine:
 
     def _one_thread(self) -> AbstractContextManager[Any]:
         """Inside `Backend.map` every core already has a block of its own."""
-        return lib.with_omp_threads(1) if self.backend.workers > 1 else nullcontext()  # type: ignore[no-any-return]
+        return lib.with_omp_threads(1) if self.backend.workers > 1 else nullcontext()
 
     def _with_range(self, omega: float) -> Any:
         mol = self.model.mol.copy()

@@ -39,7 +39,9 @@ def write_molden(path: Path, basis: Basis, spinors: Host, energies: Host, weight
             own = [index for index, part in enumerate(simple) if part[1] == spin]
             if own:
                 coeff = np.column_stack([simple[index][0] for index in own])
-                molden.orbital_coeff(basis.mol, file, coeff, spin, None, energies[own], weights[own], ignore_h=False)
+                molden.orbital_coeff(
+                    basis.mol, file, coeff, spin, None, energies[own], weights[own], ignore_h=False
+                )
 
 
 def write_cube(path: Path, basis: Basis, spinor: Host, points: int) -> None:

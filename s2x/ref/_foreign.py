@@ -54,7 +54,7 @@ def read_states(td: Any) -> ForeignStates:
         raise InputError("the amplitudes hold NaN or infinity; solve with s2x.tddft instead")
     done = True if getattr(td, "converged", None) is None else to_host(td.converged)
     converged = np.resize(np.asarray(done, dtype=bool), len(td.xy))
-    return ForeignStates(reference, np.real(to_host(td.e)), *amplitudes, converged)
+    return ForeignStates(reference, np.real(to_host(td.e)), amplitudes[0], amplitudes[1], converged)
 
 
 def _blocks(
@@ -71,7 +71,7 @@ def _blocks(
     else:
         spins = [(1, 1), (-1, -1)]
         if len(leaves) == 1:
-            if reference._kind != "restricted" and getattr(part, "ndim", 0):
+            if reference._kind != "restricted" and np.ndim(part):
                 raise InputError(f"s2x does not know the amplitudes of a {type(td).__name__}")
             leaves.append(part if td.singlet else -part)
     pairs = zip(spins, leaves, strict=True)

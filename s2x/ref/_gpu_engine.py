@@ -125,7 +125,9 @@ class GpuEngine(Engine):
         ):
             size = weights.shape[0]
             ao = self.backend.zeros((size, components, self.nao))
-            ao[:, :, order[present]] = values.reshape(components, len(present), size).transpose(2, 0, 1)
+            ao[:, :, order[present]] = values.reshape(components, len(present), size).transpose(
+                2, 0, 1
+            )
             yield ao, weights
 
 

@@ -126,7 +126,7 @@ class XcGrid:
 
 
 def coarse_points(model: Model) -> Points:
-    """A grid for guiding an iteration. For its size, radial shells gain more than angular points."""
+    """A grid for guiding an iteration. Radial shells gain more than angular points."""
     assert model.points is not None
     mol = model.mol
     # Meta-GGAs vary too fast for the coarsest grid.

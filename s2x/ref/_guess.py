@@ -52,11 +52,11 @@ def from_total_spin(mol: Any, xc: str, *, relativistic: bool) -> Host:
 def from_density(dm0: Any, nao: int) -> Host:
     """A restricted, unrestricted or two-component density matrix, in the last form."""
     dm = np.array([to_host(part) for part in dm0]) if np.ndim(dm0) else np.zeros(0)
-    forms = {(nao, nao): lambda: spin_free(dm / 2), (2 * nao, 2 * nao): lambda: dm}
-    forms[2, nao, nao] = lambda: scipy.linalg.block_diag(*dm)  # type: ignore[index]
-    if dm.shape not in forms or dm.dtype.kind not in "fci" or not np.isfinite(dm).all():
+    shapes = [(2 * nao, 2 * nao), (2, nao, nao), (nao, nao)]
+    if dm.shape not in shapes or dm.dtype.kind not in "fci" or not np.isfinite(dm).all():
         raise InputError(
-            f"dm0 must be a finite density matrix of the shape ({2 * nao}, {2 * nao}), "
-            f"(2, {nao}, {nao}) or ({nao}, {nao}), not {dm.shape}"
+            f"dm0 must be a finite density matrix with one of the shapes {shapes}, not {dm.shape}"
         )
-    return np.asarray(forms[dm.shape]())  # type: ignore[index]
+    if dm.ndim == 3:
+        return np.asarray(scipy.linalg.block_diag(*dm))
+    return dm if len(dm) > nao else np.asarray(spin_free(dm / 2))

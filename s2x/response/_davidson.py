@@ -114,7 +114,7 @@ class Davidson:
         return self._solution(exact, ritz)
 
     def _guided_rounds(self, exact: Subspace, seeds: Array) -> tuple[_Ritz | None, Array]:
-        """The final roots, or None if the guide does not lead to them; and vectors to go on with."""
+        """The final roots, or None if the guide fails; and vectors to go on with."""
         conv_tol, tolerance = self._limits.conv_tol, _FIRST_TOLERANCE
         for _ in range(_MAX_ROUNDS):
             inner = exact.guided(self._guide)
@@ -225,7 +225,9 @@ class Davidson:
             reach = _SOFT if spare else self._margin
             values, rows = softest(space.hamiltonian, spectrum.null, len(spectrum.modes), reach)
             own = combine(rows, space.products) - combine(values[:, None] * rows, space.basis)
-            residuals = self._backend.xp.concat([residuals, self._backend.xp.astype(own, residuals.dtype)])
+            residuals = self._backend.xp.concat(
+                [residuals, self._backend.xp.astype(own, residuals.dtype)]
+            )
             roots = Roots(np.append(roots.energies, 0 * values), np.vstack([roots.vectors, rows]))
             slack = np.append(slack, values)
         lengths = np.maximum(1, np.linalg.norm(roots.vectors, axis=1) / _LONGEST_VECTOR)

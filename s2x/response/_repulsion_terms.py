@@ -87,9 +87,11 @@ class FactorExchange:
             factors = self._cast(block[0])
             xp = namespace(factors)
             charges: dict[Orbitals, Array] = {}
-            for orbitals in {side for leg in self._sector.legs for side in leg[:2]}:
-                rows = self._cast(orbitals.rows)  # type: ignore[union-attr]
-                charges[orbitals] = real(xp.vecdot(rows, half_transform(factors, rows)))  # type: ignore[index]
+            for orbitals in {
+                side for leg in self._sector.legs for side in (leg.holes, leg.particles)
+            }:
+                rows = self._cast(orbitals.rows)
+                charges[orbitals] = real(xp.vecdot(rows, half_transform(factors, rows)))
             return [
                 transpose(charges[leg.holes]) @ charges[leg.particles] for leg in self._sector.legs
             ]

@@ -129,15 +129,15 @@ class Sector:
         x = total(parts[False])
         return x, total(parts[True]).conj() if parts[True] else np.zeros_like(x)
 
-    def restrict(self, x: Host, y: Host) -> Host:
+    def restrict(self, x: Host, y: Host) -> Array:
         """The adjoint of `expand`, for the first image."""
 
-        def block(leg: Leg) -> Host:
+        def block(leg: Leg) -> Array:
             amplitude = y.conj() if leg.backward else x
-            return leg.holes.in_reference.T @ amplitude @ leg.particles.in_reference.conj()  # type: ignore[no-any-return]
+            return leg.holes.in_reference.T @ amplitude @ leg.particles.in_reference.conj()
 
         copies = self.images[0].copies
-        return total(w * self.vectors([block(leg) for leg in legs]) for w, legs in copies)  # type: ignore[no-any-return]
+        return total(w * self.vectors([block(leg) for leg in legs]) for w, legs in copies)
 
 
 def sectors(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from s2x.ref._grid import XcGrid
+from s2x.ref._mean_field import Orbitals
 from s2x.response._space import Leg, Sector
 from s2x.xc._contraction import PairDensities, PairIntegrals
 from s2x.xp._backend import Array, namespace
@@ -68,7 +69,7 @@ class XcTerm:
     def _by_holes(self, amplitudes: Sequence[Array]) -> list[Array]:
         xp = self._grid.backend.xp
         sector = self._sector
-        excited = {}
+        excited: dict[Orbitals, Array] = {}
         for leg, block in zip(sector.legs, amplitudes, strict=True):
             orbitals = block @ leg.particles.rows
             excited[leg.holes] = excited[leg.holes] + orbitals if leg.holes in excited else orbitals

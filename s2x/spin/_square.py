@@ -1,7 +1,5 @@
 """The double commutator of the square of a vector of one-body operators, at cubic cost."""
 
-from typing import Any
-
 from s2x.errors import InputError
 from s2x.xp._backend import Array, namespace
 from s2x.xp._linalg import as_complex, conj, real, transpose
@@ -19,16 +17,17 @@ class Square:
     def __init__(self, components: Array, nocc: int, one_body: Array | None = None) -> None:
         xp = self._xp = namespace(components)
         self._components = xp.unstack(as_complex(components))
-        self._o, self._v = o, v = slice(None, nocc), slice(nocc, None)
-        fock = 0 if one_body is None else as_complex(one_body)
-        self.reference = (
-            0.75 * nocc if one_body is None else float(real(xp.linalg.trace(fock[o, o])))
-        )  # type: ignore[index]
+        self._o, self._v = o, _ = slice(None, nocc), slice(nocc, None)
+        fock: Array = 0
+        self.reference = 0.75 * nocc
+        if one_body is not None:
+            fock = as_complex(one_body)
+            self.reference = float(real(xp.linalg.trace(fock[o, o])))
         for part in self._components:
             total = xp.linalg.trace(part[o, o])
             fock = fock + 2 * (total * part - part[:, o] @ part[o, :])
             self.reference += float(real(total * total - xp.sum(part[o, o] * conj(part[o, o]))))
-        self._fock: Any = fock
+        self._fock = fock
 
     def matrix(self, x: Array, y: Array) -> Array:
         """v†M v' between the states (X, Y), each (n, nocc, nvir)."""
@@ -77,8 +76,8 @@ def delta_s2(
     xp = namespace(spin)
     y = xp.zeros_like(x) if y is None else y
     check_amplitudes(spin, x, y)
-    stacks = [xp.reshape(block, (-1, *x.shape[-2:])) for block in (x, y)]
-    return xp.reshape(Square(spin, x.shape[-2]).change(*stacks, convention), x.shape[:-2])
+    xs, ys = (xp.reshape(block, (-1, *x.shape[-2:])) for block in (x, y))
+    return xp.reshape(Square(spin, x.shape[-2]).change(xs, ys, convention), x.shape[:-2])
 
 
 def check_convention(convention: str) -> None:

@@ -14,7 +14,7 @@ from s2x.xp._linalg import as_complex, conj, dagger, real, transpose
 
 _NEGLIGIBLE = 1e-10
 DOMINANT = 0.9  # the weight from which a state is named after one multiplicity
-_NAMES = "singlet doublet triplet quartet quintet sextet septet octet nonet decet".split()
+_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 
 
 def spin_weights(spin: Array, x: Array) -> list[dict[float, float]]:
@@ -71,7 +71,8 @@ def label(weights: dict[float, float]) -> str:
 class _Rotation:
     """⟨R⟩ for the reference and the states.
 
-    With x = Xᵀ, a state's value is the |t|² term of det(R_oo + t R_ov x + t* x†R_vo + |t|² x†R_vv x).
+    With x = Xᵀ, a state's value is the |t|² term of
+    det(R_oo + t R_ov x + t* x†R_vo + |t|² x†R_vv x).
     R_oo is diagonal where n·s_oo is, and singular only at φ = π/2, which is never sampled.
     """
 

@@ -80,7 +80,9 @@ def noncollinear_kernel(
         n, s = _project(n, m, sphere)
         # The step shrinks near full polarisation, so that no density turns negative.
         room = 1 - xp.abs(s[0, :]) / (xp.abs(n[0, :]) + 1e-100)
-        step = xp.reshape(weak[:, None] * xp.clip(10 * xp.reshape(room, (weak.shape[0], -1)), 1e-4, 1.0), (-1,))
+        step = xp.reshape(
+            weak[:, None] * xp.clip(10 * xp.reshape(room, (weak.shape[0], -1)), 1e-4, 1.0), (-1,)
+        )
         up = spin_derivatives(functional, n, s * (1 + step))
         down = spin_derivatives(functional, n, s * (1 - step))
         rate = 0.5 / step

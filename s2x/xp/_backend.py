@@ -18,7 +18,9 @@ Host: TypeAlias = NDArray[Any]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CPU_TILE_BYTES = 1 << 22  # larger leaves the cache; smaller makes threads queue for the interpreter
+_CPU_TILE_BYTES = (
+    1 << 22
+)  # larger leaves the cache; smaller makes threads queue for the interpreter
 _SMALL_MATRIX = 100
 _MAX_WORKERS = 16  # beyond this, threads only queue for the interpreter
 

@@ -1,0 +1,85 @@
+"""How time and memory grow with the molecule: UKS B3LYP, density fitting, 8 conserving roots.
+
+python benchmarks/growth.py [COUNT]   the first COUNT sizes; the last takes most of the time
+"""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+from measure import in_new_process, machine, matrix_product_rate, measure
+from workloads import WORKLOADS, Workload
+
+from s2x.ref._mean_field import MeanField, Setup
+from s2x.response._casida import build_operators
+from s2x.response._space import Sector, sectors
+from s2x.xp._memory import Budget
+from s2x.xp._select import memory_for, select_backend
+
+MAX_MEMORY = 4000
+BATCH = 8
+SIZES = [
+    WORKLOADS["water-cation"],
+    WORKLOADS["benzyl"],
+    replace(WORKLOADS["benzyl"], molecule="phenalenyl"),
+    replace(WORKLOADS["benzyl"], molecule="phenalenyl", basis="cc-pvtz"),
+]
+ROW = "{:<20}{:>5}{:>9}{:>9}{:>13}{:>10}{:>14}{:>8}{:>9}"
+
+
+def operations(sector: Sector, nao: int, points: int, factors: int) -> float:
+    """Floating-point operations in the large matrix products of one product with M."""
+    holes = [len(leg.holes) for leg in sector.legs if not leg.backward]
+    grid = sum(8 * points * count * nao for count in holes)
+    exchange = sum(4 * factors * count * nao * (nao + 3 * count) for count in holes)
+    return grid + exchange
+
+
+def one_product(mf: object) -> tuple[float, float]:
+    """Seconds per vector and operations, with the caches as a solve has them."""
+    backend = select_backend("numpy")
+    memory = memory_for(backend, MAX_MEMORY, MAX_MEMORY)
+    field = MeanField(Setup.of(mf, None, multicollinear=True), backend, memory)
+    (sector,) = sectors(field.setup, field.occupied, field.virtual, "conserving", tda=False)
+    operator, _ = build_operators(field, sector, Budget(memory.solve / 2))
+    vectors = np.random.default_rng(0).standard_normal((BATCH, sector.size))
+    operator.product(vectors[:1])
+    seconds = measure(lambda: operator.product(vectors)).seconds / BATCH
+    factors = len(field.exact.repulsion.coulomb)
+    return seconds, operations(sector, field.engine.nao, field.exact.grid.size, factors)
+
+
+def row(work: Workload) -> tuple[str, int, float]:
+    mf = work.scf()
+    run = measure(lambda: work.solve(mf, max_memory=MAX_MEMORY))
+    s2, weights = measure(run.value.spin_square), measure(run.value.spin_weights)
+    seconds, count = one_product(mf)
+    text = ROW.format(
+        f"{work.molecule} {work.basis}",
+        mf.mol.nao,
+        f"{run.seconds:.1f}",
+        f"{run.peak:.0f}",
+        f"{seconds:.4f}",
+        run.value.settings["products"],
+        f"{1e-9 * count / seconds / matrix_product_rate():.0%}",
+        f"{s2.seconds / run.seconds:.2%}",
+        f"{weights.seconds / run.seconds:.1%}",
+    )
+    return text, mf.mol.nao, seconds
+
+
+def main(count: int = len(SIZES)) -> None:
+    print(machine())
+    header = ["AOs", "run (s)", "peak MB", "product (s)", "products", "of peak rate"]
+    print(ROW.format("", *header, "<S^2>", "weights"))
+    previous = None
+    for work in SIZES[:count]:
+        text, nao, seconds = in_new_process(row, work)
+        if previous is not None:
+            text += f"  N^{np.log(seconds / previous[1]) / np.log(nao / previous[0]):.1f}"
+        previous = nao, seconds
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
