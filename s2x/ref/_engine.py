@@ -23,6 +23,8 @@ _GUIDE_CHOLESKY = 1e-6
 # Blocks of this many bytes are transposed within the cache.
 _GRID_BLOCK = 4e6
 _MAX_POINTS = 3000
+# A bound on what a dropped point adds to a matrix element; all together stay under 1e-11.
+_NEGLIGIBLE = 1e-14
 
 
 class Engine:
@@ -89,8 +91,11 @@ class Engine:
         def evaluate(part: slice) -> Block:
             with self._one_thread():
                 ao = dft.numint.eval_ao(self.model.mol, points.coords[part], int(components > 1))
-            ao = ao.reshape(components, -1, self.nao).transpose(1, 0, 2)
-            return self.backend.to_device(ao), self.backend.to_device(points.weights[part])
+            ao, weights = ao.reshape(components, -1, self.nao), points.weights[part]
+            kept = np.abs(weights) * np.einsum("gm,gm->g", ao[0], ao[0]) ** (4 / 3) > _NEGLIGIBLE
+            kept[0] = True  # no block is empty
+            ao = ao.transpose(1, 0, 2)[kept]
+            return self.backend.to_device(ao), self.backend.to_device(weights[kept])
 
         return (partial(evaluate, part) for part in chunks(len(points.weights), size))
 

@@ -34,12 +34,17 @@ class Casida:
         self._batch = min(field.memory.workspace / per_vector, _MAX_BATCH)
         self.products = 0
 
-    def product(self, vectors: Array) -> Array:
+    def product(self, vectors: Array, *, single: bool = False) -> Array:
+        """With `single`, the dear terms are formed in single precision, from the same data."""
         self.products += vectors.shape[0]
+        terms = [
+            term.in_single() if single and isinstance(term, XcTerm | FactorExchange) else term
+            for term in self._terms
+        ]
         result = vectors * self.gaps
         for part in chunks(vectors.shape[0], self._batch) if self._terms else ():
             amplitudes = self.sector.amplitudes(vectors[part, :])
-            result[part, :] += self.sector.vectors(totals(t(amplitudes) for t in self._terms))
+            result[part, :] += self.sector.vectors(totals(t(amplitudes) for t in terms))
         return result
 
     def diagonal(self) -> Array:

@@ -35,6 +35,8 @@ _GAIN_PER_ROUND = 0.01
 _MIN_MARGIN = 3e-3  # Hartree past the last state, in which the guide may have roots misordered
 _WORST_GUIDE = 5e-3  # Hartree; a guide that is off by more is dropped
 _MAX_ROUNDS = 8
+# In units of conv_tol. Single precision on a correction this small errs by 1e-4 of conv_tol.
+_SMALL_CORRECTION = 1000
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,9 @@ class Davidson:
                 predicted = self._search(inner, tolerance)
             except FloatingPointError:
                 break
-            exact.extend(self._worth_a_product(inner, predicted))
+            fresh = self._worth_a_product(inner, predicted)
+            small = row_norms(fresh).max(initial=0) < _SMALL_CORRECTION * conv_tol
+            exact.extend(fresh, single=bool(small))
             seeds = combine(predicted.roots.vectors, inner.basis)
             del inner
             ritz = self._ritz(exact, spare=0)

@@ -46,7 +46,7 @@ class Subspace:
         """Products of vectors that are orthogonal to the basis."""
         return self._corrected(vectors, self.operator.product(vectors))
 
-    def extend(self, candidates: Array) -> int:
+    def extend(self, candidates: Array, *, single: bool = False) -> int:
         """Add what is new in the candidates and their mirror images; say how many vectors."""
         xp = self.operator.backend.xp
         candidates = candidates if self._complex else real_stack(candidates)
@@ -54,10 +54,11 @@ class Subspace:
         if candidates.shape[0] == 0:
             return 0
         if self._paired:
-            vectors, products, parities = self._paired_products(candidates)
+            vectors, products, parities = self._paired_products(candidates, single)
         else:
             vectors = self.orthonormal(candidates)
-            products, parities = self.operator.product(vectors), np.zeros(vectors.shape[0])
+            products = self.operator.product(vectors, single=single)
+            parities = np.zeros(vectors.shape[0])
         if not len(parities):
             return 0
         products = self._corrected(vectors, products)
@@ -129,7 +130,7 @@ class Subspace:
         error = overlaps(exact.products, vectors) - overlaps(exact.basis, products)
         return products + self.operator.backend.xp.matrix_transpose(error) @ exact.basis
 
-    def _paired_products(self, candidates: Array) -> tuple[Array, Array, Host]:
+    def _paired_products(self, candidates: Array, single: bool) -> tuple[Array, Array, Host]:
         xp = self.operator.backend.xp
         if self._complex:
             both = self.orthonormal(xp.concat([candidates, 1j * candidates]), 1)
@@ -143,7 +144,7 @@ class Subspace:
             return packed, packed, np.zeros(0)
         packed[:evens, :] += even
         packed[:odds, :] += odd
-        products = self.operator.product(packed)
+        products = self.operator.product(packed, single=single)
         phase = -1j if self._complex else 1
         return (
             xp.concat([even, phase * odd]),

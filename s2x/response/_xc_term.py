@@ -1,5 +1,6 @@
 """The exchange-correlation term of the Casida operator."""
 
+import copy
 from collections.abc import Sequence
 
 from s2x.ref._grid import XcGrid
@@ -36,6 +37,7 @@ class XcTerm:
         self, sector: Sector, grid: XcGrid, ground: Array, budget: Budget, *, single: bool
     ) -> None:
         self._sector, self._grid, self._ground, self._single = sector, grid, ground, single
+        self._source: XcTerm | None = None
         self._kernels = BlockCache(budget)
         self._single_ao = BlockCache(budget)
         self._holes = [
@@ -52,6 +54,12 @@ class XcTerm:
 
     def __call__(self, amplitudes: Sequence[Array]) -> list[Array]:
         return self._by_holes(amplitudes) if self._from_holes else self._by_densities(amplitudes)
+
+    def in_single(self) -> "XcTerm":
+        """The same term, sharing its kernel, in single precision."""
+        term = copy.copy(self)
+        term._single, term._single_ao, term._source = True, BlockCache(Budget(0)), self
+        return term
 
     def _by_densities(self, amplitudes: Sequence[Array]) -> list[Array]:
         xp = self._grid.backend.xp
@@ -97,7 +105,8 @@ class XcTerm:
         width = max(m.shape[0] for m in matrices) * matrices[0].shape[2] // (1 + self._single)
 
         def integrate(index: int, block: Block) -> list[Array]:
-            (kernel,) = self._kernels.get(index, lambda: self._weighted_kernel(block))
+            (kernel,) = self._kernels.get(index, lambda: (self._source or self)._weighted_kernel(block))
+            kernel = kernel if self._source is None else _single_kernel(kernel)
             values = block[0]
             if self._single:
                 (values,) = self._single_ao.get(index, lambda: _single_values(block[0]))
@@ -140,13 +149,14 @@ class XcTerm:
                 kernel = kernel[0, :, 0, ...] + sign * kernel[0, :, 1, ...]
         side = grid.variables * (kernel.shape[0] if kernel.ndim == 5 else 1)
         kernel = xp.reshape(kernel * weights, (side, side, -1))
-        if self._single:
-            kernel = xp.clip(kernel, -_SINGLE_CEILING, _SINGLE_CEILING)
-            kernel = xp.where(xp.abs(kernel) > _SINGLE_FLOOR**1.5, kernel, xp.zeros_like(kernel))
-        return (contiguous(xp.permute_dims(self._cast(kernel), (2, 0, 1))),)
+        kernel = _single_kernel(kernel) if self._single else kernel
+        return (contiguous(xp.permute_dims(kernel, (2, 0, 1))),)
+
+
+def _single_kernel(kernel: Array) -> Array:
+    clipped = namespace(kernel).clip(kernel, -_SINGLE_CEILING, _SINGLE_CEILING)
+    return with_precision(clipped + _SINGLE_FLOOR**1.5, single=True)
 
 
 def _single_values(ao: Array) -> Block:
-    xp = namespace(ao)
-    kept = xp.where(xp.abs(ao) > _SINGLE_FLOOR, ao, xp.zeros_like(ao))
-    return (with_precision(kept, single=True),)
+    return (with_precision(ao + _SINGLE_FLOOR, single=True),)
