@@ -55,6 +55,7 @@ def test_generalised(reference, solver, method):
     assert_agrees(solver(reference()), method(reference(), 12))
 
 
+@pytest.mark.peer
 @pytest.mark.parametrize(("extype", "sector"), [(0, "flip-up"), (1, "flip-down")])
 def test_pyscf_forge(extype, sector):
     forge = pytest.importorskip("pyscf.sftda").uks_sf

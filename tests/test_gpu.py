@@ -89,6 +89,7 @@ def definitions(body):
     return found
 
 
+@pytest.mark.peer
 @pytest.mark.parametrize("file", USED)
 def test_names_and_parameters_exist(file, source):
     module = definitions(ast.parse((source / "gpu4pyscf" / file).read_text()).body)

@@ -148,6 +148,7 @@ def test_vv10_is_left_out_of_the_kernel_with_a_warning(fitted):
     assert_allclose(states.e, tdscf.uks.TDA(mf).run(nstates=5).e[:3], atol=1e-6)
 
 
+@pytest.mark.peer
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize("kind", ["R", "U", "RO"])
 def test_a_dispersion_correction_changes_no_state(kind, fitted):

@@ -1,0 +1,18 @@
+"""Thioformaldehyde's lowest triplet: spin-orbit coupling splits it, and lets it shine."""
+
+from pathlib import Path
+
+from pyscf import gto
+
+import s2x
+
+atoms = str(Path(__file__).parent / "molecules" / "thioformaldehyde.xyz")
+mf = s2x.ref.noncollinear_scf(gto.M(atom=atoms, basis="cc-pvdz"), "b3lyp", soc="x2c")
+# A nearly dark sublevel's lifetime needs tighter vectors than its energy does.
+states = s2x.tddft(mf, nstates=4, conv_tol=1e-7)
+print(states, end="\n\n")
+
+triplet = [0, 1, 2]
+print("Splittings in cm^-1:", states.splittings(triplet).round(2))
+for temperature in (4, 77, 298):
+    print(f"Lifetime at {temperature:3} K: {1e3 * states.thermal_lifetime(triplet, temperature):.1f} ms")

@@ -1,0 +1,81 @@
+"""The examples, the manual's code, and the benchmark's roots."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.references import ROOT, kinds
+
+pytestmark = pytest.mark.slow
+
+# What each example must print
+EXPECTED = {
+    "01": "0.2999 (2.0143)",
+    "02": "quartet",
+    "03": "eV above the triplet",
+    "04": "  1.1 ",
+    "05": "Zero modes: 3 improper",
+    "06": "Splittings in cm^-1: [0.   0.22 9.31]",
+    "07": "commutator",
+    "08": "numpy  ran on numpy",
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def output(command, folder):
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(script, tmp_path):
+    assert EXPECTED[script.name[:2]] in output([sys.executable, script], tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_manual(page, tmp_path):
+    """A page's Python blocks run as one script, and so do its `s2x` commands. Links resolve."""
+    text = page.read_text(encoding="utf-8")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    output([sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.S))], tmp_path)
+    commands = [line for block in re.findall(r"```sh\n(.*?)```", text, re.S) for line in block.splitlines()]
+    output(["bash", "-ec", "\n".join(c for c in commands if c.startswith("s2x "))], tmp_path)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+# Computed without s2x: p-benzyne with pyscf-forge, and the others with PySCF
+ROOTS = {
+    "p-benzyne": ([-0.005688, 0.002106, 0.077948, 0.102005, 0.107298, 0.128482], None, 0),
+    "li3": (
+        [0.025801, 0.025801, 0.032964, 0.034827, 0.037035, 0.037035, 0.037757, 0.037757],
+        [0.909, 0.909, 1.752, 1.742, 1.240, 1.240, 1.084, 1.084],
+        3,
+    ),
+    "thioformaldehyde": (
+        [0.0595544, 0.0595554, 0.0595969, 0.0822688, 0.1083200, 0.1083223, 0.1083561, 0.2084914],
+        [2.0451, 2.0451, 2.0440, 0.0054, 2.2412, 2.2411, 2.2361, 2.0223],
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROOTS)
+def test_benchmark_workload(name, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from workloads import WORKLOADS
+
+    e, s2, improper = ROOTS[name]
+    states = WORKLOADS[name].solve(WORKLOADS[name].scf())
+    assert_allclose(states.e, e, atol=1e-6, rtol=0)
+    assert kinds(states) == (0, improper, 0)
+    if s2 is not None:
+        assert_allclose(states.s2, s2, atol=1e-3, rtol=0)
