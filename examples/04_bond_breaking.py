@@ -13,4 +13,6 @@ for length in (3.0, 2.4, 2.0, 1.6, 1.3, 1.1):
     dm = mf.make_rdm1()
     states = s2x.tda(mf, nstates=8, sector="flip-down")
     lowest = [states.labels.index(name) for name in ("singlet", "triplet")]
-    print(f"{length:5.1f}", *(f"{mf.e_tot + states.e[k]:10.5f} {states.s2[k]:7.4f}" for k in lowest))
+    print(
+        f"{length:5.1f}", *(f"{mf.e_tot + states.e[k]:10.5f} {states.s2[k]:7.4f}" for k in lowest)
+    )

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,9 +12,22 @@ from s2x.spin._square import Square
 from s2x.spin._weights import spin_vectors, weights_with_reference
 from s2x.xp._backend import Array, Backend, Host, to_host
 from s2x.xp._linalg import as_complex, chunks, conj, dagger, transpose
+from s2x.xp._select import on_device, select_backend
 
 # Arrays of the size of one state's amplitudes that an analysis holds at once
 _COPIES = 16
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_own_device(method: Method) -> Method:
+    @wraps(method)
+    def run(self: "Analysis", *arguments: Any, **options: Any) -> Any:
+        with on_device(self.backend):
+            return method(self, *arguments, **options)
+
+    return cast(Method, run)
 
 
 @dataclass(frozen=True)
@@ -24,13 +38,23 @@ class Analysis:
     backend: Backend
     memory: float
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy, or a result sent to another process, runs on NumPy: modules cannot go along."""
+        return Analysis.on_numpy, (self.reference, self.memory)
+
+    @staticmethod
+    def on_numpy(reference: Reference, memory: float) -> "Analysis":
+        return Analysis(reference, select_backend("numpy"), memory)
+
     def spin(self) -> Array:
         overlap = self.backend.to_device(self.reference._basis.overlap)
         return spin_over_spinors(self.backend.to_device(self.reference._mo_coeff), overlap)
 
+    @_on_own_device
     def spin_square(self) -> Square:
         return Square(self.spin(), self.reference._nocc)
 
+    @_on_own_device
     def momentum_square(self, origin: Host, *, with_spin: bool) -> Square:
         """L², or J² = L² + 2 L·S + S²."""
         basis, to_device = self.reference._basis, self.backend.to_device
@@ -45,9 +69,11 @@ class Analysis:
                 one_body = one_body + 2 * spin_over_spinors(spinors, orbital[axis, ...])[axis, ...]
         return Square(components, self.reference._nocc, one_body)
 
+    @_on_own_device
     def change(self, square: Square, x: Host, y: Host, convention: str) -> Host:
         return self._each(partial(square.change, convention=convention), (), x, y)
 
+    @_on_own_device
     def weights(self, x: Host) -> list[dict[float, float]]:
         """The reference's spin weights, then each state's."""
         spin = self.spin()
@@ -57,10 +83,12 @@ class Analysis:
         ]
         return [parts[0][0], *(weights for part in parts for weights in part[1:])]
 
+    @_on_own_device
     def spin_vectors(self, x: Host) -> Host:
         spin = self.spin()
         return self._each(lambda block: spin_vectors(spin, block), (3,), x)
 
+    @_on_own_device
     def transition_moments(self, operator: Host, x: Host, y: Host) -> Host:
         """⟨0|o|n⟩ = Σ X_ia o_ia + Y_ia o_ai for a spin-free Hermitian vector, (n, 3)."""
         xp, nocc = self.backend.xp, self.reference._nocc
@@ -74,6 +102,7 @@ class Analysis:
 
         return self._each(moments, (3,), x, y)
 
+    @_on_own_device
     def transition_orbitals(self, x: Host) -> tuple[Host, Host, Host]:
         """Weights, holes and particles from the SVD of one X, by spin block to keep spins pure."""
         xp, to_device = self.backend.xp, self.backend.to_device

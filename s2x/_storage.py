@@ -17,7 +17,6 @@ from s2x.ref._basis import Basis
 from s2x.ref._reference import Kind, Reference
 from s2x.xp._backend import Host
 from s2x.xp._memory import MEGABYTE
-from s2x.xp._select import select_backend
 
 FORMAT = "s2x states"
 FORMAT_VERSION = 1
@@ -166,5 +165,5 @@ def _restore(arrays: dict[str, Host]) -> States:
         settings=settings,
         _x=x,
         _y=y,
-        _analysis=Analysis(reference, select_backend("numpy"), MEGABYTE * settings["max_memory"]),
+        _analysis=Analysis.on_numpy(reference, MEGABYTE * settings["max_memory"]),
     )

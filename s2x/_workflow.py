@@ -1,7 +1,7 @@
 """The entry points: check, build, solve, wrap."""
 
 import math
-from importlib import metadata
+import sys
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ SECTORS = ("all", "conserving", "flip-down", "flip-up")
 KERNELS = ("multicollinear", "collinear")
 SOLVERS = ("auto", "dense", "davidson")
 MAX_CYCLE = 200
+_NEARLY_NORMLESS = 0.95  # |Y|/|X|
 
 
 def tddft(
@@ -93,7 +94,7 @@ def spin_square(td: Any, convention: str = "commutator") -> Host:
     """
     check_convention(convention)
     reference, e, x, y, converged = read_states(td)
-    analysis = Analysis(reference, select_backend("numpy"), MEGABYTE * td._scf.max_memory)
+    analysis = Analysis.on_numpy(reference, MEGABYTE * td._scf.max_memory)
     spin = analysis.spin()
     check_amplitudes(spin, x, y)
     square = Square(spin, reference._nocc)
@@ -102,6 +103,14 @@ def spin_square(td: Any, convention: str = "commutator") -> Host:
             f"the roots {np.flatnonzero(~converged).tolist()} (counted from 0) are not converged, "
             "so neither is their <S^2>; raise td.max_cycle, or solve with s2x.tddft",
             ConvergenceWarning,
+        )
+    shares = np.linalg.norm(y, axis=(1, 2)) / np.linalg.norm(x, axis=(1, 2))
+    if np.any(shares > _NEARLY_NORMLESS):
+        warn(
+            f"the roots {np.flatnonzero(shares > _NEARLY_NORMLESS).tolist()} (counted from 0) have "
+            "almost no norm and may be improper zero modes, whose <S^2> means nothing; s2x.tddft "
+            "tells them apart",
+            AccuracyWarning,
         )
     order = np.flatnonzero(converged)[np.argsort(e[converged], kind="stable")]
     for run in runs(e[order], _degenerate.tie(reference._spin_orbit)):
@@ -263,10 +272,6 @@ def _warn_of_outcome(states: States) -> None:
 
 
 def _versions() -> dict[str, str]:
-    versions = {}
-    for name in ("s2x", "pyscf", "numpy", "scipy", "gpu4pyscf-cuda12x", "gpu4pyscf-cuda13x"):
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
-    return versions
+    names = ("s2x", "pyscf", "numpy", "scipy", "cupy", "gpu4pyscf")
+    modules = {name: sys.modules.get(name) for name in names}
+    return {name: str(getattr(each, "__version__", "")) for name, each in modules.items() if each}

@@ -68,7 +68,7 @@ def test_a_saved_result_gives_its_table_again(run):
         ("water.xyz --charge 1 --spin 1", "unrestricted"),
         ("water.xyz --charge 1 --spin 1 --reference roks", "restricted open shell"),
         ("water.xyz --soc x2c --density-fit", "generalised"),
-        ("h3.xyz --spin 1 --spins '0,1,0; -1.7,-1,0; 1.7,-1,0'", "generalised"),
+        ("h3.xyz --spins '0,1,0; -1.7,-1,0; 1.7,-1,0'", "generalised"),
     ],
 )
 def test_references(line, kind, run):

@@ -45,8 +45,12 @@ def test_manual(page, tmp_path):
     """A page's Python blocks run as one script, and so do its `s2x` commands. Links resolve."""
     text = page.read_text(encoding="utf-8")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    output([sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.S))], tmp_path)
-    commands = [line for block in re.findall(r"```sh\n(.*?)```", text, re.S) for line in block.splitlines()]
+    output(
+        [sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.S))], tmp_path
+    )
+    commands = [
+        line for block in re.findall(r"```sh\n(.*?)```", text, re.S) for line in block.splitlines()
+    ]
     output(["bash", "-ec", "\n".join(c for c in commands if c.startswith("s2x "))], tmp_path)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()

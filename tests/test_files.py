@@ -1,5 +1,6 @@
 """Saved results, tables and plots."""
 
+import copy
 from functools import cache
 
 import h5py
@@ -59,6 +60,10 @@ def test_a_loaded_result_is_the_same(name, tmp_path):
     assert {"s2x", "pyscf", "numpy"} <= set(loaded.settings["versions"])
     s2x.plot(loaded, tmp_path / "result.png")
     assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_result_can_be_copied():
+    assert str(copy.deepcopy(radical())) == str(radical())
 
 
 def test_format_version_1_opens():

@@ -75,6 +75,13 @@ def test_an_unconverged_root_gets_a_warning_and_its_value():
     assert_allclose(values[:2], s2x.tda(water(), 2, sector="conserving").s2, atol=1e-3)
 
 
+def test_a_root_without_a_norm_gets_a_warning():
+    td = tdscf.ghf.TDHF(heavy_hydride()).run(nstates=2)
+    td.xy[1] = td.xy[1][0], 0.99 * td.xy[1][0].conj()
+    with pytest.warns(s2x.AccuracyWarning, match=r"roots \[1\] .* improper zero modes"):
+        s2x.spin_square(td)
+
+
 def test_what_is_no_finished_calculation():
     with pytest.raises(s2x.InputError, match=r"call td.kernel\(\) first"):
         s2x.spin_square(tdscf.uhf.TDA(water()))

@@ -68,7 +68,9 @@ def run(
     basis: Annotated[str, _option("A basis from PySCF's library.", metavar="NAME")] = "cc-pvdz",
     xc: Annotated[str, _option("A functional, or hf.", metavar="NAME")] = "b3lyp",
     charge: Annotated[int, _option("The total charge.")] = 0,
-    spin: Annotated[int, _option("2S, the number of unpaired electrons.")] = 0,
+    spin: Annotated[
+        int | None, _option("2S, the number of unpaired electrons. Default: 0.")
+    ] = None,
     nstates: Annotated[int, _option("How many states to find.")] = 5,
     tda: Annotated[bool, _option("Use the Tamm-Dancoff approximation.", "--tda")] = False,
     sector: Annotated[str, _choice("Which changes of Ms to allow.", _workflow.SECTORS)] = "all",
@@ -124,6 +126,9 @@ def run(
     check_choice("--reference", reference and reference.lower(), (None, *REFERENCES))
     check_choice("--grid-level", grid_level, tuple(range(10)))
     atoms = read_xyz(file, unit and unit.lower())
+    if spin is None:
+        # With a direction for each atom, only the parity of the total spin is left.
+        spin = (sum(atom.element for atom in atoms) - charge) % 2 if spins else 0
     mol = build_molecule(atoms, basis, ecp, charge, spin, cartesian=cartesian)
     if guess and spins:
         raise InputError("--guess and --spins are two different starting points; give only one")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ _SMALL_PAIRS = 2100
 _GUIDE_CHOLESKY = 1e-6
 # Blocks of this many bytes are transposed within the cache.
 _GRID_BLOCK = 4e6
-_MAX_POINTS = 3000
+_MIN_POINTS, _MAX_POINTS = 128, 3000
 # A bound on what a dropped point adds to a matrix element; all together stay under 1e-11.
 _NEGLIGIBLE = 1e-14
 
@@ -39,8 +39,8 @@ class Engine:
         self._pairs = self.nao * (self.nao + 1) // 2
         self._numint = dft.numint.NumInt()
         self._numint.libxc = model.library
-        self._four_index = cache(self._make_four_index)
-        self._screening = cache(self._make_screening)
+        self._tensors = {} if model.eri is None else {0.0: model.eri}
+        self._screenings: dict[float, tuple[Any, Any]] = {}
 
     def jk(self, dms: Array, *, with_j: bool, with_k: bool, omega: float) -> tuple[Array, Array]:
         """J and K from exact integrals, for matrices (n, nao, nao) of any symmetry."""
@@ -86,7 +86,8 @@ class Engine:
         """Blocks of basis functions on a grid, (point, component, nao), with their weights."""
         components = min(self.model.variables, 4)
         room = self.memory.workspace / (6 * 8 * components * (self.nao + 200))
-        size = min(room, _MAX_POINTS, max(_GRID_BLOCK / (8 * components * self.nao), 1000))
+        size = min(_MAX_POINTS, max(_GRID_BLOCK / (8 * components * self.nao), 1000))
+        size = min(size, max(room, _MIN_POINTS))
 
         def evaluate(part: slice) -> Block:
             with self._one_thread():
@@ -136,16 +137,16 @@ class Engine:
         mol.omega = omega
         return mol
 
-    def _make_four_index(self, omega: float) -> Host | None:
-        if omega == 0 and self.model.eri is not None:
-            return self.model.eri
-        if self.memory.integrals.claim(4.0 * self._pairs**2):
-            return np.asarray(self._with_range(omega).intor("int2e", aosym="s8"))
-        return None
+    def _four_index(self, omega: float) -> Host | None:
+        if omega not in self._tensors and self.memory.integrals.claim(4.0 * self._pairs**2):
+            self._tensors[omega] = self._with_range(omega).intor("int2e", aosym="s8")
+        return self._tensors.get(omega)
 
-    def _make_screening(self, omega: float) -> tuple[Any, Any]:
-        mol = self._with_range(omega)
-        return mol, scf.hf.SCF(mol).init_direct_scf(mol)
+    def _screening(self, omega: float) -> tuple[Any, Any]:
+        if omega not in self._screenings:
+            mol = self._with_range(omega)
+            self._screenings[omega] = mol, scf.hf.SCF(mol).init_direct_scf(mol)
+        return self._screenings[omega]
 
     def _block_length(self) -> int:
         return max(1, int(min(96, self.memory.workspace / (8 * 8 * self.nao**2))))

@@ -73,6 +73,6 @@ def _blocks(
         if len(leaves) == 1:
             if reference._kind != "restricted" and np.ndim(part):
                 raise InputError(f"s2x does not know the amplitudes of a {type(td).__name__}")
-            leaves.append(part if td.singlet else -part)
+            leaves.append(part if td.singlet is None or td.singlet else -part)
     pairs = zip(spins, leaves, strict=True)
     return [(pair, to_host(leaf)) for pair, leaf in pairs if getattr(leaf, "ndim", 0)]

@@ -81,7 +81,9 @@ class FactorExchange:
         ]
 
     def in_single(self) -> "FactorExchange":
-        return FactorExchange(self._sector, self._share, self._factors, self._workspace, single=True)
+        return FactorExchange(
+            self._sector, self._share, self._factors, self._workspace, single=True
+        )
 
     def diagonal(self) -> list[Array]:
         """−(ii|aa) times the share of exchange, leg by leg."""

@@ -105,7 +105,9 @@ class XcTerm:
         width = max(m.shape[0] for m in matrices) * matrices[0].shape[2] // (1 + self._single)
 
         def integrate(index: int, block: Block) -> list[Array]:
-            (kernel,) = self._kernels.get(index, lambda: (self._source or self)._weighted_kernel(block))
+            (kernel,) = self._kernels.get(
+                index, lambda: (self._source or self)._weighted_kernel(block)
+            )
             kernel = kernel if self._source is None else _single_kernel(kernel)
             values = block[0]
             if self._single:

@@ -36,6 +36,7 @@ class Memory:
     _INTEGRALS = 0.25
     _SOLVE = 0.5
     _TEMPORARIES = 0.2
+    _NEGLIGIBLE = 10 * MEGABYTE  # less than the interpreter's own use varies by
 
     def __init__(self, limit: float, backend: Backend) -> None:
         self.limit = limit
@@ -45,7 +46,7 @@ class Memory:
 
     def require(self, size: float, what: str, remedy: str = "") -> None:
         """Refuse a solve that must keep `size` bytes, if they are not there."""
-        if size > self.solve:
+        if size > max(self.solve, self._NEGLIGIBLE):
             raise InputError(
                 f"{what} needs max_memory of about {math.ceil(size / self._SOLVE / MEGABYTE)} MB, "
                 f"and {self.limit / MEGABYTE:.0f} MB are allowed; raise max_memory{remedy}"
