@@ -15,6 +15,5 @@ print(states, end="\n\n")
 triplet = [0, 1, 2]
 print("Splittings in cm^-1:", states.splittings(triplet).round(2))
 for temperature in (4, 77, 298):
-    print(
-        f"Lifetime at {temperature:3} K: {1e3 * states.thermal_lifetime(triplet, temperature):.1f} ms"
-    )
+    seconds = states.thermal_lifetime(triplet, temperature)
+    print(f"Lifetime at {temperature:3} K: {1e3 * seconds:.1f} ms")

@@ -39,15 +39,16 @@ _HARMLESS = {
 }
 
 # (text in a class's qualified name, what it stands for, the remedy)
-_REFUSED = [
+_OTHER_ORBITALS = [
     (".pbc.", "a periodic cell", "use a molecule or a cluster"),
+    (".dhf.", "a four-component calculation", "use GHF or GKS with x2c1e()"),
+    (".x2c.x2c.scf", "a calculation in a spinor basis", "use GHF or GKS with x2c1e()"),
+]
+_OTHER_RESPONSE = [
     (".solvent.", "a solvent model", "use the gas-phase SCF"),
     ("smearing", "smearing (fractional occupations)", "converge without smearing"),
     ("kspu.", "DFT+U", "use a functional without U, such as a hybrid"),
     (".sgx.", "seminumerical exchange", "use density_fit() or exact integrals"),
-    (".dhf.", "a four-component calculation", "use GHF or GKS with x2c1e()"),
-    (".dks.", "a four-component calculation", "use GKS with x2c1e()"),
-    (".x2c.x2c.scf", "a calculation in a spinor basis", "use GHF or GKS with x2c1e()"),
 ]
 
 
@@ -58,7 +59,7 @@ def check_is_scf(mf: Any) -> None:
             f"expected a PySCF or gpu4pyscf SCF object, and got {type(mf).__name__}; "
             "pass for example mf = mol.UKS(xc='b3lyp').run()"
         )
-    _refuse_named(mf, only=("periodic", "four-component", "spinor"))
+    _refuse_named(mf, _OTHER_ORBITALS)
     scf_kind(mf)
     if mf.mo_coeff is None or mf.mo_occ is None:
         raise InputError("the SCF has not been run; call mf.run() first")
@@ -66,10 +67,9 @@ def check_is_scf(mf: Any) -> None:
 
 def check_supported(mf: Any) -> None:
     """Refuse an SCF object unless it is converged and every part of it is known."""
-    _refuse_named(mf)
     check_is_scf(mf)
     for part in (mf, hamiltonian_of(mf)):
-        _refuse_named(part)
+        _refuse_named(part, _OTHER_RESPONSE)
         _refuse_unknown(part)
     if not mf.converged:
         raise InputError(
@@ -91,12 +91,10 @@ def hamiltonian_of(mf: Any) -> Any:
     return mf
 
 
-def _refuse_named(mf: Any, only: tuple[str, ...] = ("",)) -> None:
+def _refuse_named(mf: Any, refused: list[tuple[str, str, str]]) -> None:
     names = " ".join(f"{cls.__module__}.{cls.__name__}" for cls in type(mf).__mro__).lower()
-    if not any(cls.__name__ == "SCF" for cls in type(mf).__mro__):
-        return
-    for text, cause, remedy in _REFUSED:
-        if text in names and any(word in cause for word in only):
+    for text, cause, remedy in refused:
+        if text in names:
             raise InputError(f"s2x has no response for {cause}; {remedy}")
 
 

@@ -131,7 +131,7 @@ class Davidson:
             seeds = combine(predicted.roots.vectors, inner.basis)
             del inner
             ritz = self._ritz(exact, spare=0)
-            self._report(ritz, conv_tol)
+            self._report(ritz)
             if self._out_of_cycles():
                 return ritz, seeds
             error = _disagreement(predicted, ritz)
@@ -171,16 +171,18 @@ class Davidson:
     def _converge(self, space: Subspace, tolerance: float, margin: float) -> _Ritz:
         while True:
             ritz = self._ritz(space)
-            self._report(ritz, tolerance)
+            self._report(ritz)
             pending = ritz.pending(tolerance, margin)
-            lacking = self._target.count - len(ritz.spectrum.states.energies)
             too_few = math.isinf(ritz.cut) and len(space) < self._sector.size
             if self._out_of_cycles() or not (pending.any() or too_few):
                 return ritz
             self._cycles += 1
-            candidates = self._corrections(ritz, pending) if pending.any() else self._noise(lacking)
+            if pending.any():
+                candidates = self._corrections(ritz, pending)
+            else:
+                candidates = self._noise(self._target.count)
             if len(space) + 2 * candidates.shape[0] > self._max_size(space, ritz):
-                space.collapse(self._classify(space, 2 * self._target.count + 4).vectors)
+                space.collapse(self._worth_keeping(space))
             if not space.extend(candidates) and not space.extend(self._noise(1)):
                 return self._ritz(space)
 
@@ -188,11 +190,11 @@ class Davidson:
         fast = space.fixed + max(160, 10 * (1 + self._sector.paired) * len(ritz.slack))
         return min(fast, self._capacity)
 
-    def _classify(self, space: Subspace, spare: int) -> Roots:
+    def _worth_keeping(self, space: Subspace) -> Host:
         """Every followed root, and as many spare states as leave the subspace room to grow."""
-        room = self._capacity - space.fixed
-        spare = max(_SPARE, min(spare, int(room / 6) - self._target.count))
-        return self._follow(self._spectrum(space, spare))[0]
+        count, room = self._target.count, (self._capacity - space.fixed) // 6
+        spare = max(_SPARE, min(2 * count + 4, room - count))
+        return self._follow(self._spectrum(space, spare))[0].vectors
 
     def _spectrum(self, space: Subspace, spare: int) -> Spectrum:
         definite = self._sector.size == self._sector.excitations and self._null is None
@@ -284,7 +286,7 @@ class Davidson:
     def _noise(self, count: int) -> Array:
         """Random rows of length 1, mostly on low excitations."""
         xp = self._backend.xp
-        shape = (max(count, 1), self._sector.size)
+        shape = (count, self._sector.size)
         rows = self._backend.to_device(self._random.standard_normal(shape), self._operator.dtype)
         if self._sector.is_complex:
             rows = rows + self._backend.to_device(1j * self._random.standard_normal(shape))
@@ -294,7 +296,7 @@ class Davidson:
     def _out_of_cycles(self) -> bool:
         return self._cycles >= self._limits.max_cycle
 
-    def _report(self, ritz: _Ritz, tolerance: float) -> None:
+    def _report(self, ritz: _Ritz) -> None:
         if self._limits.callback is not None:
             residual = float(ritz.norms[ritz.slack < ritz.norms].max(initial=0.0))
             counts = self._operator.products, self._guide.products

@@ -155,7 +155,7 @@ def sectors(
         return Image(delta_ms, ((1.0, legs(*blocks)),))
 
     def sector(name: str, kernel: Kernel, charge: float, *images: Image) -> Sector:
-        own = images[0].copies[0][1] if images else ()
+        _, own = images[0].copies[0]
         paired = not tda and (setup.closed_shell or not images[0].delta_ms)
         if kernel == "flip" and not setup.model.multicollinear:
             kernel = "none"
