@@ -4,24 +4,21 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
-from rich.console import Console
-from rich.text import Text
 
 from s2x import _workflow
 from s2x._cli._json import write_json
+from s2x._cli._terminal import in_flags, progress_line, tell
 from s2x._cli._xyz import parse_number, read_xyz
 from s2x._files import check_writable, replacing
 from s2x._options import check_choice
 from s2x._plots import check_plot, plot
-from s2x._report import Callback, Progress
 from s2x._states import States
 from s2x._storage import load, save
 from s2x.errors import ConvergenceError, InputError, S2xWarning
@@ -154,7 +151,7 @@ def run(
     mol.max_memory = max_memory or mol.max_memory
     dm0 = None if guess is None else read_density(guess, mol)
 
-    with _progress() as callback, on_device(chosen):
+    with progress_line() as callback, on_device(chosen):
         mf = recipe.converge(dm0, chosen, callback)
         if save_scf is not None:
             with replacing(save_scf) as scratch:
@@ -169,37 +166,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", S2xWarning)
-        warnings.showwarning = lambda message, *_: _tell("warning", message)  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: tell("warning", message)  # type: ignore[assignment]
         try:
             return int(app(arguments or ["--help"], prog_name="s2x", standalone_mode=False) or 0)
         except InputError as error:
-            return _tell("error", _in_flags(str(error)), 2)
+            return tell("error", in_flags(str(error)), 2)
         except ConvergenceError as error:
-            return _tell("error", error, 1)
+            return tell("error", error, 1)
         except MemoryError:
-            return _tell("error", "the machine is out of memory; lower --max-memory", 2)
+            return tell("error", "the machine is out of memory; lower --max-memory", 2)
         except (KeyboardInterrupt, typer.Abort):
-            return _tell("error", "interrupted", 130)
+            return tell("error", "interrupted", 130)
         except Exception as error:
             # Typer has changed where its usage errors live, but not this method.
             if not hasattr(error, "format_message"):
                 raise
-            return _tell("error", f"{error.format_message()} See s2x --help.", 2)
-
-
-def _tell(kind: str, message: object, status: int = 0) -> int:
-    text = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"s2x: {kind}: {text}", file=sys.stderr)
-    return status
-
-
-def _in_flags(message: str) -> str:
-    """The library names its arguments; here they are flags."""
-    names = "nstates|sector|kernel|solver|backend|soc|frozen"
-    message = re.sub(rf"""\b({names})=["']?([\w-]+)["']?""", r"--\1 \2", message)
-    message = re.sub(rf"^({names}) ", r"--\1 ", message)
-    keywords = r"(?<![.\w/])(max_memory|max_cycle|conv_tol|spin_samples)\b"
-    return re.sub(keywords, lambda match: "--" + match[1].replace("_", "-"), message)
+            return tell("error", f"{error.format_message()} See s2x --help.", 2)
 
 
 def _check_outputs(inputs: list[Path], outputs: list[Path | None], guess: Path | None) -> None:
@@ -244,23 +226,6 @@ def _frozen(text: str) -> int | list[int]:
     return [int(word) for word in re.findall("[0-9]+", text)] if "," in text else int(text)
 
 
-@contextmanager
-def _progress() -> Iterator[Callback]:
-    """One line on standard error that updates itself, and nothing unless that is a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    with Console(stderr=True).status("SCF", spinner="line") as status:
-
-        def show(step: Progress) -> None:
-            stage, measure = (
-                ("SCF", "gradient") if step.stage == "scf" else (step.stage, "residual")
-            )
-            status.update(Text(f"{stage}: cycle {step.cycle}, {measure} {step.residual:.1e}"))
-
-        yield show
-
-
 def _deliver(
     states: States, json_path: Path | None, saved: Path | None, picture: Path | None
 ) -> int:
@@ -272,6 +237,6 @@ def _deliver(
             if path is not None:
                 write(path, states)
         except Exception as error:
-            status = _tell("error", error, 2)
+            status = tell("error", error, 2)
     print(states, flush=True)
     return status
