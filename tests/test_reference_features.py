@@ -117,10 +117,16 @@ def test_electrons_of_one_spin(kind, fitted, spin):
 
 
 @pytest.mark.parametrize("method", [s2x.tda, s2x.tddft])
-def test_the_error_of_a_gga_kernel_without_beta_electrons_is_told(method):
-    mf = converge(new_scf(molecule("H 0 0 0; H 0 0 0.74", spin=2), "U", "bhandhlyp"))
-    with pytest.warns(s2x.AccuracyWarning, match=r"costs \d\.\de-0[123] Hartree"):
-        method(mf, 3, sector="flip-down")
+@pytest.mark.parametrize(
+    ("atoms", "spin", "xc"), [("H 0 0 0; H 0 0 0.74", 2, "bhandhlyp"), ("Li 0 0 0", 1, "pbe")]
+)
+def test_where_one_spin_has_no_density_the_zero_mode_stays_and_the_error_is_told(
+    atoms, spin, xc, method
+):
+    mf = converge(new_scf(molecule(atoms, spin=spin), "U", xc))
+    with pytest.warns(s2x.AccuracyWarning, match=r"correction of \d\.\de-0[123] Hartree"):
+        states = method(mf, 3, sector="flip-down")
+    assert np.abs(states.e).min() < (1e-4 if method is s2x.tda else 1e-6)
 
 
 @pytest.mark.parametrize("xc", ["r2scan", pytest.param("hse06", marks=pytest.mark.slow)])

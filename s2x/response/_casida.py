@@ -56,6 +56,9 @@ class Casida:
                 diagonal = diagonal + self.sector.vectors(blocks)[0, :]
         return diagonal
 
+    def kernel_mismatch(self) -> float:
+        return sum(term.mismatch() for term in self._terms if isinstance(term, XcTerm))
+
     def dense(self) -> Host:
         xp, size = self.backend.xp, self.sector.size
         columns = []

@@ -9,7 +9,7 @@ import numpy as np
 from s2x._report import warn
 from s2x.errors import AccuracyWarning, InputError
 from s2x.ref._mean_field import MeanField, Orbitals, Setup
-from s2x.response._casida import build_operators
+from s2x.response._casida import Casida, build_operators
 from s2x.response._davidson import Davidson, Limits, davidson_bytes
 from s2x.response._dense import dense_bytes, solve_dense
 from s2x.response._space import Sector, sectors
@@ -20,6 +20,8 @@ from s2x.xp._memory import Budget, Memory
 
 # Hartree; a zero mode that is further off shows an error worth telling
 _GOOD_ZERO_MODE = 1e-4
+# Hartree; ordinary radicals stay well below this correction of the spin-flip kernel
+_GOOD_KERNEL = 3e-4
 # Matrices over all spinors that are alive at once, in the set-up or in an analysis
 _MATRICES = 16
 
@@ -121,35 +123,32 @@ def _solve_sector(
     for_solver = least if dense else max(least, min(3 * least, memory.solve / 2))
     operator, make_guide = build_operators(mean_field, sector, Budget(memory.solve - for_solver))
     null = None
-    if keeps_zero_modes(mean_field, sector):
-        if not request.tda:
-            null = null_space(mean_field, operator)
-            _warn_of_error(null, sector)
-        elif sector.kernel == "flip" and not all(map(len, mean_field.occupied)):
-            # With electrons of one spin there is no Y, so the mode still tests the kernel.
-            _warn_of_error(null_space(mean_field, operator), sector)
+    if not request.tda and keeps_zero_modes(mean_field, sector):
+        null = null_space(mean_field, operator)
     if dense:
         solution = solve_dense(operator, null, target)
     else:
         solution = Davidson(operator, make_guide, null, target, request.limits, for_solver).solve()
+    _warn_of_errors(null, operator)
     return solution, operator.products
 
 
-def _warn_of_error(null: NullSpace, sector: Sector) -> None:
-    if null.error <= max(_GOOD_ZERO_MODE, 3 * null.gradient):
-        return
-    if sector.kernel == "flip":
-        cause = (
-            "The multicollinear kernel of a GGA is ill-defined where one spin has no density; "
-            'use an LDA, Hartree-Fock or kernel="collinear"'
+def _warn_of_errors(null: NullSpace | None, operator: Casida) -> None:
+    name, mismatch = operator.sector.name, operator.kernel_mismatch()
+    if mismatch > _GOOD_KERNEL:
+        warn(
+            "the spin-flip kernel is ill-defined where one spin has almost no density. Keeping the "
+            f'zero mode took a correction of {mismatch:.1e} Hartree, and the other roots in "{name}" '
+            'may be off by that much or more; use an LDA, Hartree-Fock or kernel="collinear"',
+            AccuracyWarning,
         )
-    else:
-        cause = "Use a finer grid, or more spin_samples for a noncollinear state"
-    warn(
-        f"a rotation that should cost no energy costs {null.error:.1e} Hartree in the sector "
-        f'"{sector.name}", and its roots may be off by as much. {cause}',
-        AccuracyWarning,
-    )
+    if null is not None and null.error > max(_GOOD_ZERO_MODE, 3 * null.gradient):
+        warn(
+            f"a rotation that should cost no energy costs {null.error:.1e} Hartree, and the roots "
+            f'in "{name}" may be off by as much; use a finer grid, or for a noncollinear state '
+            "more spin_samples",
+            AccuracyWarning,
+        )
 
 
 def _gather(response: Response, sector: Sector, solution: Solution) -> None:

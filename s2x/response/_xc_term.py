@@ -37,6 +37,7 @@ class XcTerm:
         self, sector: Sector, grid: XcGrid, ground: Array, budget: Budget, *, single: bool
     ) -> None:
         self._sector, self._grid, self._ground, self._single = sector, grid, ground, single
+        self._mismatches: dict[int, tuple[float, float]] = {}
         self._source: XcTerm | None = None
         self._kernels = BlockCache(budget)
         self._single_ao = BlockCache(budget)
@@ -54,6 +55,11 @@ class XcTerm:
 
     def __call__(self, amplitudes: Sequence[Array]) -> list[Array]:
         return self._by_holes(amplitudes) if self._from_holes else self._by_densities(amplitudes)
+
+    def mismatch(self) -> float:
+        """Hartree by which the plain spin-flip kernel would miss a zero mode; after a product."""
+        errors, electrons = zip((0.0, 0.0), *self._mismatches.values(), strict=True)
+        return float(sum(errors) / max(sum(electrons), 1))
 
     def in_single(self) -> "XcTerm":
         """The same term, sharing its kernel, in single precision."""
@@ -106,7 +112,7 @@ class XcTerm:
 
         def integrate(index: int, block: Block) -> list[Array]:
             (kernel,) = self._kernels.get(
-                index, lambda: (self._source or self)._weighted_kernel(block)
+                index, lambda: (self._source or self)._weighted_kernel(index, block)
             )
             kernel = kernel if self._source is None else _single_kernel(kernel)
             values = block[0]
@@ -130,7 +136,7 @@ class XcTerm:
     def _cast(self, array: Array) -> Array:
         return with_precision(array, single=self._single)
 
-    def _weighted_kernel(self, block: Block) -> Block:
+    def _weighted_kernel(self, index: int, block: Block) -> Block:
         """The sector's kernel times the weights, (point, channel × variable, likewise)."""
         grid, kind = self._grid, self._sector.kernel
         xp = grid.backend.xp
@@ -140,7 +146,9 @@ class XcTerm:
             kernel = grid.noncollinear_kernel(block, density)
         elif kind == "flip":
             # δm_x ± i δm_y is twice the spin-flip density.
-            kernel = 2 * grid.flip_kernel(block, density)
+            kernel, mismatch = (2 * part for part in grid.flip_kernel(block, density))
+            unpaired = xp.abs(density[0, 0, :] - density[-1, 0, :])
+            self._mismatches[index] = float(xp.abs(mismatch) @ weights), float(unpaired @ weights)
         else:
             kernel = grid.conserving_kernel(density)
             if kind == "conserving":
