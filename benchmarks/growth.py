@@ -46,10 +46,11 @@ def one_product(mf: object) -> tuple[float, float]:
     operator.product(vectors[:1])
     seconds = measure(lambda: operator.product(vectors)).seconds / BATCH
     factors = len(field.exact.repulsion.coulomb)
-    return seconds, operations(sector, field.engine.nao, field.exact.grid.size, factors)
+    points = sum(field.exact.grid.blocks.map(lambda _, block: len(block[1])))
+    return seconds, operations(sector, field.engine.nao, points, factors)
 
 
-def row(work: Workload) -> tuple[str, int, float]:
+def row(work: Workload, rate: float) -> tuple[str, int, float]:
     mf = work.scf()
     run = measure(lambda: work.solve(mf, max_memory=MAX_MEMORY))
     s2, weights = measure(run.value.spin_square), measure(run.value.spin_weights)
@@ -61,7 +62,7 @@ def row(work: Workload) -> tuple[str, int, float]:
         f"{run.peak:.0f}",
         f"{seconds:.4f}",
         run.value.settings["products"],
-        f"{1e-9 * count / seconds / matrix_product_rate():.0%}",
+        f"{1e-9 * count / seconds / rate:.0%}",
         f"{s2.seconds / run.seconds:.2%}",
         f"{weights.seconds / run.seconds:.1%}",
     )
@@ -69,12 +70,13 @@ def row(work: Workload) -> tuple[str, int, float]:
 
 
 def main(count: int = len(SIZES)) -> None:
-    print(machine())
+    rate = matrix_product_rate()
+    print(machine(rate))
     header = ["AOs", "run (s)", "peak MB", "product (s)", "products", "of peak rate"]
     print(ROW.format("", *header, "<S^2>", "weights"))
     previous = None
     for work in SIZES[:count]:
-        text, nao, seconds = in_new_process(row, work)
+        text, nao, seconds = in_new_process(row, work, rate)
         if previous is not None:
             text += f"  N^{np.log(seconds / previous[1]) / np.log(nao / previous[0]):.1f}"
         previous = nao, seconds

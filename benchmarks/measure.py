@@ -55,12 +55,12 @@ def matrix_product_rate(size: int = 2000) -> float:
     return max(2e-9 * size**3 / measure(lambda: matrix @ matrix).seconds for _ in range(5))
 
 
-def machine() -> str:
+def machine(rate: float) -> str:
     name, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists():
         lines = (line for line in info.read_text().splitlines() if line.startswith("model name"))
         name = next(lines, name).rpartition(": ")[2]
     return (
-        f"{name}, {os.cpu_count()} cores, {matrix_product_rate():.0f} GFLOP/s in float64 matrix "
+        f"{name}, {os.cpu_count()} cores, {rate:.0f} GFLOP/s in float64 matrix "
         f"products; PySCF {pyscf.__version__}, NumPy {np.__version__}"
     )

@@ -8,7 +8,7 @@ import argparse
 
 import numpy as np
 import peers
-from measure import in_new_process, machine, measure
+from measure import in_new_process, machine, matrix_product_rate, measure
 from workloads import SPIN_SAMPLES, WORKLOADS
 
 import s2x
@@ -94,7 +94,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(names):
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(names)}")
-    print(machine())
+    print(machine(matrix_product_rate()))
     header = ["workload", "s2x (s)", "peer (s)", "ratio", "goal", "products", "peak MB"]
     print(ROW.format(*header, "largest difference (Hartree)"))
     for name in options.workloads or names:

@@ -138,8 +138,9 @@ def _warn_of_errors(null: NullSpace | None, operator: Casida) -> None:
     if mismatch > _GOOD_KERNEL:
         warn(
             "the spin-flip kernel is ill-defined where one spin has almost no density. Keeping the "
-            f'zero mode took a correction of {mismatch:.1e} Hartree, and the other roots in "{name}" '
-            'may be off by that much or more; use an LDA, Hartree-Fock or kernel="collinear"',
+            f"zero mode took a correction of {mismatch:.1e} Hartree, and the other roots in "
+            f'"{name}" may be off by that much or more; use an LDA, Hartree-Fock or '
+            'kernel="collinear"',
             AccuracyWarning,
         )
     if null is not None and null.error > max(_GOOD_ZERO_MODE, 3 * null.gradient):
