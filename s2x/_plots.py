@@ -42,7 +42,7 @@ def plot(
     if kind != "levels":
         _draw_spectrum(axes[-1], states, width)
     reference = states.reference
-    title = f"{reference._basis.formula}: {str(states.settings['method']).upper()}"
+    title = f"{reference._name}: {str(states.settings['method']).upper()}"
     title += f" on {reference._kind} {reference._xc}"
     title += " (unstable)" * bool(len(states.imaginary))
     title += ", NOT CONVERGED" * (not (states.converged.all() and states.complete))

@@ -76,7 +76,7 @@ def _heading(states: "States") -> list[str]:
     if settings["kernel"] == "collinear":
         options.append("collinear kernel")
     return [
-        f"{reference._basis.formula}: {str(settings['method']).upper()}, {', '.join(options)}",
+        f"{reference._name}: {str(settings['method']).upper()}, {', '.join(options)}",
         f"Reference: {reference._kind} {reference._xc}{coupling}, {energy}",
     ]
 

@@ -184,7 +184,7 @@ def test_progress_goes_to_a_terminal(run, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     _, table, errors = run(f"{CATION} --solver davidson")
     assert "residual" in errors
-    assert table.startswith("H2O: TDDFT")
+    assert table.startswith("H2O+: TDDFT")
 
 
 def test_help_and_version(run):

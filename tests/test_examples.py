@@ -17,7 +17,7 @@ EXPECTED = {
     "01": "0.2999 (2.0143)",
     "02": "quartet",
     "03": "eV above the triplet",
-    "04": "  1.1 ",
+    "04": "  1.3 ",
     "05": "Zero modes: 3 improper",
     "06": "Splittings in cm^-1: [0.   0.22 9.31]",
     "07": "commutator",

@@ -29,6 +29,13 @@ class Reference:
     _e_tot: float
     _spin_orbit: bool
 
+    @property
+    def _name(self) -> str:
+        """The formula and the charge, such as H2O+ or SO4(2-)."""
+        charge = round(self._basis.charges.sum()) - self._nocc
+        sign = "+" * (charge > 0) + "-" * (charge < 0)
+        return self._basis.formula + (f"({abs(charge)}{sign})" if abs(charge) > 1 else sign)
+
     def __repr__(self) -> str:
         return f"Reference({self._kind}, {self._xc}, {self._nocc} electrons)"
 
