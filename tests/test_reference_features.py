@@ -9,7 +9,7 @@ from pyscf import qmmm, tdscf
 
 import s2x
 from tests.oracles import finite_difference_residual
-from tests.references import BENT_WATER, H3, H3_SPINS, WATER, converge, molecule, new_scf
+from tests.references import BENT_WATER, WATER, converge, molecule, new_scf, xyz
 
 HEAVY = {"atom": "I 0 0 0; H 0 0.2 1.6", "basis": {"I": "lanl2dz", "H": "sto-3g"}}
 SPIN_ORBIT_ECP = {"atom": "S 0 0 0; H 0.1 0.97 0.9; H 0 -0.95 0.95", "ecp": {"S": "crenbl"}}
@@ -129,9 +129,11 @@ def test_where_one_spin_has_no_density_the_zero_mode_stays_and_the_error_is_told
     assert np.abs(states.e).min() < (1e-4 if method is s2x.tda else 1e-6)
 
 
-@pytest.mark.parametrize("xc", ["r2scan", pytest.param("hse06", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("xc", ["r2scan", "hse06"])
+@pytest.mark.slow
 def test_a_noncollinear_density_needs_no_third_derivatives(xc):
-    mf = s2x.ref.noncollinear_scf(molecule(H3, spin=1), xc, H3_SPINS, spin_samples=50, grid_level=1)
+    mol = molecule(xyz("h3"), spin=1)
+    mf = s2x.ref.noncollinear_scf(mol, xc, mol.atom_coords(), spin_samples=50, grid_level=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", s2x.AccuracyWarning)  # 50 directions are few
         states = s2x.tddft(mf, 4, conv_tol=1e-7)

@@ -22,6 +22,7 @@ _HISTORY = 30
 _LONGEST_STEP = 0.4  # radians
 _SMALLEST_GAP = 0.05  # Hartree; keeps the preconditioner positive
 _ENERGY_NOISE = 1e-13  # relative
+_GRID_NOISE = 1e-8  # Hartree; libxc's clipping parts the energy from its gradient by this much
 
 
 class Point(NamedTuple):
@@ -121,7 +122,8 @@ class Minimiser:
             step = step * min(1.0, _LONGEST_STEP / _dot(step, step) ** 0.5)
             for _ in range(5):
                 trial = self.point(build, _exponential(step) @ point.orbitals)
-                if trial.energy <= point.energy + _ENERGY_NOISE * abs(point.energy) + 1e-12:
+                noise = _ENERGY_NOISE * abs(point.energy) + _GRID_NOISE * (trial.norm < point.norm)
+                if trial.energy <= point.energy + noise:
                     break
                 step = step / 4
             else:

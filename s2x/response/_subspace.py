@@ -65,7 +65,8 @@ class Subspace:
         self.basis = xp.concat([self.basis, vectors])
         self.products = xp.concat([self.products, products])
         self._parities = np.concatenate([self._parities, parities])
-        hamiltonian = to_host(overlaps(self.basis, products))
+        # From the older products: they weigh most in a root, and may be the more precise.
+        hamiltonian = to_host(overlaps(self.products, vectors))
         metric = to_host(overlaps(self.basis, vectors * self.operator.metric))
         if not np.isfinite(hamiltonian).all():
             raise FloatingPointError
