@@ -1,6 +1,7 @@
 import array_api_strict
 import numpy as np
 import pytest
+from pyscf import lib
 
 from s2x.errors import InputError
 from s2x.xp._select import select_backend
@@ -11,6 +12,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    lib.num_threads(1)  # on molecules this small, PySCF's threads only compete with NumPy's
     if config.getoption("--gpu"):
         try:
             select_backend("cupy")

@@ -30,7 +30,7 @@ def test_restricted_singlets(solver):
 
 
 @SOLVERS
-@pytest.mark.parametrize("xc", ["hf", "pbe"])
+@pytest.mark.parametrize("xc", ["hf", pytest.param("pbe", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("reference", [frustrated, heavy_hydride])
 def test_generalised(reference, xc, solver):
     mf = reference(xc)

@@ -184,13 +184,12 @@ def test_transition_orbitals_rebuild_the_transition_density(reference):
 
 
 def test_molden_file(tmp_path):
-    orbitals = radical().transition_orbitals(1)
+    orbitals = radical().transition_orbitals(2)
     orbitals.write_molden(tmp_path / "flip.molden")
     mol, _, (alpha, beta), (weights, _), _, _ = molden.load(str(tmp_path / "flip.molden"))
     assert_allclose(mol.intor("int1e_ovlp"), water().get_ovlp(), atol=1e-9)
-    # The reader sorts by energy, which puts the leading hole next to the leading particle.
-    assert_allclose(weights[::-1][:2], orbitals.weights[:2], atol=1e-5)
-    assert_allclose(np.abs(alpha[:, -1]), np.abs(orbitals.holes[:13, 0]), atol=1e-9)
+    assert_allclose(weights[:2], orbitals.weights[:2], atol=1e-5)
+    assert_allclose(np.abs(alpha[:, 0]), np.abs(orbitals.holes[:13, 0]), atol=1e-9)
     assert_allclose(np.abs(beta[:, 0]), np.abs(orbitals.particles[13:, 0]), atol=1e-9)
     with pytest.raises(s2x.InputError, match="write cube files instead"):
         s2x.tda(frustrated(), 1).transition_orbitals(0).write_molden(tmp_path / "spinors.molden")

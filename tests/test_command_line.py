@@ -101,6 +101,7 @@ def test_a_basis_brings_its_ecp(basis, ecp, run, tmp_path):
     assert document["reference"]["e_tot"] == pytest.approx(mf.e_tot, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_scf_that_diis_does_not_converge(run, tmp_path):
     atoms = "Ni 0 0 0; C 0 0 1.9"
     (tmp_path / "nic.xyz").write_text(atoms.replace("; ", "\n"))
