@@ -29,7 +29,7 @@ USED = {
         "SCF.get_grad": "mo_coeff mo_occ fock_ao",
         "SCF.get_fock": "dm=",
         "scf": "dm0=",
-        **dict.fromkeys(["SCF.device", "SCF.newton", "SCF.conv_tol", "SCF.conv_tol_grad"]),
+        **dict.fromkeys(["SCF.newton", "SCF.conv_tol", "SCF.conv_tol_grad"]),
         **dict.fromkeys(["SCF.max_cycle", "SCF.level_shift", "SCF.callback", "SCF.chkfile"]),
         **dict.fromkeys(["SCF.mo_coeff", "SCF.mo_occ", "SCF.e_tot", "SCF.converged"]),
         **dict.fromkeys(["SCF.max_memory", "SCF.mo_energy"]),

@@ -78,7 +78,8 @@ class Model:
 
 
 def on_gpu(mf: Any) -> bool:
-    return bool(getattr(mf, "device", "cpu") == "gpu")
+    """By its classes, since gpu4pyscf's own `device` calls a user's subclass "cpu"."""
+    return any(cls.__module__.startswith("gpu4pyscf") for cls in type(mf).__mro__)
 
 
 def read_model(mf: Any, *, multicollinear: bool = True) -> Model:
