@@ -10,6 +10,8 @@ from s2x.ref._engine import Engine
 from s2x.ref._model import Model, Points, grid_points
 from s2x.xc._contraction import PairDensities, PairIntegrals
 from s2x.xc._noncollinear import (
+    NOISY_RADIAL_STEP,
+    RADIAL_STEP,
     Sphere,
     noncollinear_kernel,
     noncollinear_potential,
@@ -51,7 +53,7 @@ class XcGrid:
         )
         self._functional = engine.xc_derivatives
         self._point_error = point_error
-        self._multicollinear = engine.model.multicollinear
+        self._model = engine.model
         self._spheres = _spheres(spin_samples) if self.variables > 1 else []
 
     def tiles(self, ao: Array, width: int) -> Iterator[slice]:
@@ -75,7 +77,7 @@ class XcGrid:
         def integrate(_: int, block: Block) -> list[Array]:
             ao, weights = block
             density = self.density(ao, matrices)
-            if channels == 4 and not self._multicollinear:
+            if channels == 4 and not self._model.multicollinear:
                 energy, v = z_only_potential(self._functional, density)
             elif channels == 4:
                 # The gradient is asked for to more digits than any root.
@@ -107,10 +109,12 @@ class XcGrid:
 
     def noncollinear_kernel(self, block: Block, density: Array) -> Array:
         """The kernel of all four channels, (4, variable, 4, variable, point)."""
-        if not self._multicollinear:
+        if not self._model.multicollinear:
             return z_only_kernel(self._functional, density)
         tolerance = self._tolerance(block, density)
-        return noncollinear_kernel(self._functional, density, self._spheres, tolerance)
+        smooth = self._model.library.max_deriv_order(self._model.xc) > 2
+        step = RADIAL_STEP if smooth else NOISY_RADIAL_STEP
+        return noncollinear_kernel(self._functional, density, self._spheres, tolerance, step)
 
     def _alpha_beta(self, density: Array) -> Array:
         return self.backend.xp.concat([density, density]) if density.shape[0] == 1 else density

@@ -14,7 +14,9 @@ from s2x.xc._quadrature import by_rule, choose_rules, polarisation
 from s2x.xp._backend import Array, Backend, Host, namespace
 
 # The change of polarisation in a central difference: truncation and round-off are near 1e-9.
-_RADIAL_STEP = 1e-4
+RADIAL_STEP = 1e-4
+# libxc's HSE is noisy, and a longer step trades 1e-4 Hartree of that for 1e-7 of truncation.
+NOISY_RADIAL_STEP = 1e-3
 # Below this |m|/n, v_s/|m| is 0/0 and equals f_ss to 1e-10.
 _UNPOLARISED = 1e-5
 
@@ -64,6 +66,7 @@ def noncollinear_kernel(
     density: Array,
     spheres: Sequence[Sphere],
     tolerance: Array | None = None,
+    radial_step: float = RADIAL_STEP,
 ) -> Array:
     """The kernel, (4, variable, 4, variable, point). Arguments as for the potential.
 
@@ -76,7 +79,7 @@ def noncollinear_kernel(
 
     def integrate(rule: int, n: Array, m: Array) -> list[Array]:
         sphere = spheres[rule]
-        weak = xp.clip(_RADIAL_STEP / (polarisation(n, m) + 1e-100), _RADIAL_STEP, 0.5)
+        weak = xp.clip(radial_step / polarisation(n, m), radial_step, 0.5)
         n, s = _project(n, m, sphere)
         # The step shrinks near full polarisation, so that no density turns negative.
         room = 1 - xp.abs(s[0, :]) / (xp.abs(n[0, :]) + 1e-100)
