@@ -90,7 +90,7 @@ def build_operators(
 ) -> tuple[Casida, Callable[[], Casida]]:
     """The exact operator, and a function that builds a cheap one. Both cache within `budget`."""
     grid = field.exact.grid if sector.kernel != "none" else None
-    terms = _repulsion_terms(field, sector, field.exact.repulsion, single=False)
+    terms = _exact_terms(field, sector)
     if grid is not None:
         # The kernel is the dearest thing to recompute, so it gets its room first.
         reserved = Budget(min(XcTerm.kernel_bytes(sector, grid), 0.8 * budget.left))
@@ -108,11 +108,11 @@ def build_operators(
     return Casida(field, sector, terms), guide
 
 
-def _repulsion_terms(
-    field: MeanField, sector: Sector, repulsion: Repulsion, *, single: bool
-) -> list[Term]:
+def _exact_terms(field: MeanField, sector: Sector) -> list[Term]:
+    """Coulomb and exchange terms from the reference's own integrals."""
+    repulsion = field.exact.repulsion
     terms: list[Term] = [
-        FactorExchange(sector, share, integrals, field.memory.workspace, single=single)
+        FactorExchange(sector, share, integrals, field.memory.workspace, single=False)
         for share, integrals in repulsion.exchange
         if isinstance(integrals, Factors)
     ]

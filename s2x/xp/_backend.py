@@ -18,9 +18,8 @@ Host: TypeAlias = NDArray[Any]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CPU_TILE_BYTES = (
-    1 << 22
-)  # larger leaves the cache; smaller makes threads queue for the interpreter
+# A larger tile leaves the cache, and a smaller one makes threads queue for the interpreter.
+_CPU_TILE_BYTES = 1 << 22
 _SMALL_MATRIX = 100
 _MAX_WORKERS = 16  # beyond this, threads only queue for the interpreter
 
